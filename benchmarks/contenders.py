@@ -11,8 +11,8 @@ from pyscf.ao2mo import _ao2mo
 
 import eritrans
 from eritrans.factor.factor import cholesky_of
-from eritrans.formats.molecule import load_molecule
-from eritrans.linalg._congruence import Congruence
+from eritrans.factor.transform import to_orbitals
+from eritrans.inputs.molecule import load_molecule
 from eritrans.runtime import memory
 
 
@@ -69,9 +69,8 @@ def transformation(mol, tol):
     def streamed():
         """As `run` does it, less the writing. Like the DGEMM, it reuses its output's memory."""
         cholesky = cholesky_of(factor)
-        congruence = Congruence(coeff.T, *cholesky.indices())
         with cholesky.context.pool() as pool:
-            for _ in cholesky.map_all(pool, congruence, congruence.width):
+            for _ in to_orbitals(cholesky, coeff).blocks_on_root(pool):
                 pass
 
     def share(work):

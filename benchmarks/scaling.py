@@ -14,13 +14,18 @@ def decompose(carbons):
     from pyscf import gto
 
     from eritrans import decompose
-    from eritrans.runtime import memory, shelf
+    from eritrans.runtime import blocks, memory
 
     mol = gto.M(atom=harness.generator()["alkane"](carbons), basis="cc-pvdz")
     start = time.perf_counter()
     factor = decompose(mol, max_memory=memory.default_limit() / memory.MB)
     seconds = time.perf_counter() - start
-    return {"n": factor.norb, "rank": factor.rank, "seconds": seconds, "storage": shelf.held()}
+    return {
+        "n": factor.norb,
+        "rank": factor.rank,
+        "seconds": seconds,
+        "storage": blocks.resident_bytes(),
+    }
 
 
 def draw(found, exponents):

@@ -1,3 +1,9 @@
+import os
+
+# Tests run in several processes at once, whose idle library threads must not spin.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
 import pytest
 from pyscf import scf
 

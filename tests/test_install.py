@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 
 import pytest
 from support import MOLECULES, ROOT, converged, molecule
@@ -23,7 +24,7 @@ def source(tmp_path_factory):
     """A clean copy of the sources, with an sdist and a wheel built from it."""
     folder = tmp_path_factory.mktemp("source")
     built = shutil.ignore_patterns("*.so", "*.egg-info", "__pycache__")
-    shutil.copytree(ROOT / "src", folder / "src", ignore=built)
+    shutil.copytree(ROOT / "eritrans", folder / "eritrans", ignore=built)
     for name in "pyproject.toml", "setup.py", "README.md", "LICENSE", ".gitignore":
         if (ROOT / name).exists():
             shutil.copy(ROOT / name, folder)
@@ -54,7 +55,13 @@ def test_installed_package_runs(kind, compiler, kernel, source, tmp_path):
     site, flags = tmp_path / "site", ["--no-deps", "--no-build-isolation", "--no-cache-dir"]
     environment = os.environ | {"CC": compiler, "PYTHONPATH": str(site)}
     call(sys.executable, "-m", "pip", "install", *flags, "--target", site, package, env=environment)
-    where = call(sys.executable, "-c", "import eritrans; print(eritrans.__file__)", env=environment)
+    where = call(
+        sys.executable,
+        "-c",
+        "import eritrans; print(eritrans.__file__)",
+        cwd=tmp_path,
+        env=environment,
+    )
     assert where.stdout.startswith(str(site))
     job = ["run", MOLECULES / "water.xyz", "--basis", "sto-3g", "--tol", 1e-10, "--json"]
     done = call(site / "bin" / "eritrans", *job, cwd=tmp_path, env=environment)
@@ -63,3 +70,19 @@ def test_installed_package_runs(kind, compiler, kernel, source, tmp_path):
     assert done.stderr.count("C kernel is not built") == (kernel == "Python")
     exact = converged(molecule(str(job[1]), "sto-3g").RHF()).e_tot
     assert abs(summary["scf_energy"] - exact) < 1e-8
+
+
+def test_a_checkout_gets_the_installed_kernel_unless_that_is_stale(source, tmp_path):
+    site, checkout = tmp_path / "site", tmp_path / "checkout"
+    with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
+        wheel.extractall(site)
+    shutil.copytree(source / "eritrans", checkout / "eritrans")
+    job = ["-m", "eritrans", "run", MOLECULES / "water.xyz", "--basis", "sto-3g", "--json"]
+    settings = {"cwd": checkout, "env": os.environ | {"PYTHONPATH": str(site)}}
+    done = call(sys.executable, *job, "--quiet", **settings)
+    assert (json.loads(done.stdout)["integrals"], done.stderr) == ("C", "")
+    with next(checkout.rglob("*.c")).open("a") as file:
+        file.write("/* changed since the build */\n")
+    done = call(sys.executable, *job, "--force", **settings)
+    assert json.loads(done.stdout)["integrals"] == "Python"
+    assert done.stderr.count("does not match its source") == 1

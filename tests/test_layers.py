@@ -4,18 +4,26 @@ import re
 
 from support import ROOT
 
-LAYERS = "cli fit api workflow formats meanfield factor integrals runtime linalg errors".split()  # noqa: SIM905
+LAYERS = [
+    *("cli", "fit", "api", "workflow", "exports", "resultfile", "inputs", "meanfield", "factor"),
+    *("integrals", "linalg", "dense", "runtime", "errors"),
+]
 
 
 def test_no_module_imports_a_layer_above_its_own():
-    package = ROOT / "src" / "eritrans"
+    package = ROOT / "eritrans"
     for file in package.rglob("*.py"):
         own = file.relative_to(package).parts[0].removesuffix(".py")
         imported = re.findall(r"^\s*(?:from|import) eritrans\.(\w+)", file.read_text(), re.M)
         assert own.startswith("_") or not set(imported) & set(LAYERS[: LAYERS.index(own)]), file
 
 
+def test_only_linalg_imports_its_private_modules():
+    for file in (ROOT / "eritrans").rglob("*.py"):
+        assert file.parent.name == "linalg" or "eritrans.linalg._" not in file.read_text(), file
+
+
 def test_links_in_the_docs():
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")):
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)

@@ -8,7 +8,7 @@ from pyscf import ao2mo, mp, scf
 from support import converged, invoke, molecule
 
 import eritrans
-from eritrans.formats.hdf5.read import read_contents
+from eritrans.resultfile.read import read_contents
 from eritrans.runtime.context import Context
 from eritrans.workflow.convergence import mp2_convergence
 

@@ -8,7 +8,7 @@ from pyscf import ao2mo, dft, mcscf, scf
 from support import MOLECULES, converged, invoke, molecule
 
 import eritrans
-from eritrans.workflow.verify import promise
+from eritrans.workflow.verify import ao_errors
 
 # The warning of near-linear dependence has its own tests.
 pytestmark = pytest.mark.filterwarnings("ignore::eritrans.EritransWarning")
@@ -94,8 +94,8 @@ def test_a_file_without_vectors_passes(tmp_path):
 )
 @pytest.mark.parametrize("sample", [2000, 150])
 def test_the_ao_error_is_the_true_one(tmp_path, monkeypatch, source, options, sample):
-    monkeypatch.setattr(promise, "SAMPLE", sample)
-    monkeypatch.setattr(promise, "_EDGE", sample // 13)
+    monkeypatch.setattr(ao_errors, "SAMPLE", sample)
+    monkeypatch.setattr(ao_errors, "_EDGE", sample // 13)
     mol = molecule(basis="cc-pvdz")
     _, report = verified(tmp_path, mol, 1e-4, **options)
     true = np.abs(eritrans.decompose(mol, 1e-4).eri() - mol.intor("int2e")).max()
@@ -119,7 +119,8 @@ def test_mo_errors_and_the_exact_energy_match_pyscf(tmp_path):
     assert report["exact_energy"] == pytest.approx(energy, abs=1e-7)
 
 
-def test_the_text_says_what_was_not_checked_and_repeats(tmp_path):
+def test_the_text_says_what_was_not_checked_and_repeats(tmp_path, monkeypatch):
+    monkeypatch.setattr("eritrans.cli.progress._WORTH_LOGGING", 0)
     path, report = verified(tmp_path, molecule("Ne 0 0 0", "sto-3g"), frozen_core=1)
     assert report["mo_error"]["virtual"] is None
     first, second = invoke("verify", path), invoke("verify", path, "--max-memory", "8GB")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from eritrans import InputError
-from eritrans.formats.exports.digits import scientific
+from eritrans.exports.digits import scientific
 
 
 def texts(values):

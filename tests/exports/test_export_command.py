@@ -16,7 +16,7 @@ import support
 
 import eritrans
 from eritrans import export
-from eritrans.formats.exports import fcidump
+from eritrans.exports import fcidump
 from eritrans.runtime import memory
 from eritrans.workflow import export as workflow
 
@@ -169,7 +169,7 @@ def test_little_memory_and_more_threads_give_the_same_fcidump(case, tmp_path, mo
     monkeypatch.setattr(fcidump.Panels, "store", lambda *a: stored.append(store(*a)))
     # A process of steady size, so that the least limit that is accepted can be found.
     monkeypatch.setattr(memory, "resident", lambda: 100 * memory.MB)
-    monkeypatch.setattr("eritrans.runtime.shelf.held", lambda: 0)
+    monkeypatch.setattr("eritrans.runtime.blocks.resident_bytes", lambda: 0)
     for limit in np.arange(110.0, 300.0, 2.0):
         try:
             export(source, tmp_path / "small", format="fcidump", max_memory=limit, threads=2)

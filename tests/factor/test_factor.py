@@ -41,12 +41,14 @@ def test_any_matrix_transforms(mol, ao, columns):
 
 
 def test_an_active_space_never_holds_the_ao_vectors(monkeypatch):
-    from eritrans.runtime import shelf
+    from eritrans.runtime import blocks
 
     mol = molecule(str(MOLECULES / "benzene.xyz"))
     coeff = np.random.default_rng(0).normal(size=(mol.nao, 4)) / 8
-    held, put, before = [], shelf.Shelf.put, shelf.held()
-    monkeypatch.setattr(shelf.Shelf, "put", lambda *args: held.append(shelf.held()) or put(*args))
+    held, put, before = [], blocks.BlockStore.put, blocks.resident_bytes()
+    monkeypatch.setattr(
+        blocks.BlockStore, "put", lambda *args: held.append(blocks.resident_bytes()) or put(*args)
+    )
     mo = eritrans.transform(mol, coeff)
     assert max(held) - before < 0.3 * 8 * mo.rank * mol.nao * (mol.nao + 1) / 2
     np.testing.assert_allclose(mo.eri(), ao2mo.restore(1, ao2mo.kernel(mol, coeff), 4), atol=2e-6)

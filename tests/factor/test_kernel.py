@@ -7,11 +7,12 @@ import pytest
 from support import molecule
 
 import eritrans
-from eritrans.integrals import native, oracle
+from eritrans.integrals import native
 from eritrans.integrals.shells import Shells
 from eritrans.integrals.twin import PythonKernel
+from eritrans.runtime import library
 
-needs_c = pytest.mark.skipif(native.library() is None, reason="built without a compiler")
+needs_c = pytest.mark.skipif(library.library() is None, reason="built without a compiler")
 KERNELS = [pytest.param(native.NativeKernel, marks=needs_c), PythonKernel]
 HIGH = [[0, [5.0, 0.4, 0.2], [0.5, 0.7, -1.0]], [3, [2.0, 0.5], [0.7, 0.6]], [5, [1.0, 1.0]]]
 
@@ -65,7 +66,7 @@ def test_twins_screen_the_same_quartets():
 
 @needs_c
 @pytest.mark.parametrize("field", ["shells", "size", "offset", "target", "start"])
-def test_the_door_refuses_indices_that_would_leave_their_arrays(field):
+def test_the_wrapper_refuses_indices_that_would_leave_their_arrays(field):
     mol = molecule()
     good = Shells(mol).group(some_pairs(mol, 20, 0))
     kernel = native.NativeKernel(mol, 1e-20)
@@ -75,9 +76,10 @@ def test_the_door_refuses_indices_that_would_leave_their_arrays(field):
         kernel.block(good, good, range(1), 0.0, np.zeros((20, 20), dtype=np.float32))
 
 
-def test_without_the_c_kernel_the_twin_works_and_says_so_once(monkeypatch, tmp_path):
-    monkeypatch.setattr(native, "library", lambda: None)
-    oracle._warn_of_twin.cache_clear()
+def test_without_the_c_kernel_the_twin_works_and_says_so_once(monkeypatch, request, tmp_path):
+    monkeypatch.setattr(library, "_builds", list)
+    library.library.cache_clear()
+    request.addfinalizer(library.library.cache_clear)
     mol = molecule()
     with pytest.warns(eritrans.EritransWarning, match="C kernel is not built") as caught:
         factor = eritrans.decompose(mol, 1e-8)

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from eritrans.formats.molecule import load_molecule
+from eritrans.inputs.molecule import load_molecule
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from pyscf import ao2mo, gto, scf
 
 import eritrans
-from eritrans.runtime import shelf
+from eritrans.runtime import blocks
 
 comm = MPI.COMM_WORLD
 
@@ -24,9 +24,12 @@ def promise():
         exact = mol.intor("int2e")
         coeff = np.random.default_rng(0).normal(size=(mol.nao, 50)) / 9
         for tol in (1e-3, 1e-12):
-            before = shelf.held()
+            before = blocks.resident_bytes()
             ao = eritrans.decompose(mol, tol, comm=comm)
-            assert shelf.held() - before <= 8 * -(-ao.rank // comm.size) * ao.packed().shape[1]
+            assert (
+                blocks.resident_bytes() - before
+                <= 8 * -(-ao.rank // comm.size) * ao.packed().shape[1]
+            )
             assert np.abs(ao.eri() - exact).max() <= tol + 1e-13
         assert np.abs(ao.truncate(1e-5).eri() - exact).max() <= 1e-5
         assert np.array_equal(ao.matrices(1, 9), ao.matrices()[1:9])
@@ -38,10 +41,10 @@ def promise():
         ):
             assert np.abs(mo.eri() - ao2mo.incore.full(exact, coeff)).max() < 1e-10
     mf = scf.RHF(mol).run()
-    summary = eritrans.run(mf, "lent.h5", 1e-10, frozen_core=1, active=(4, 4), comm=comm)
+    summary = eritrans.run(mf, "given.h5", 1e-10, frozen_core=1, active=(4, 4), comm=comm)
     assert abs(summary["scf_energy"] - mf.e_tot) < 1e-8
     with pytest.raises(eritrans.InputError, match="already exists"):
-        eritrans.run(mf, "lent.h5", comm=comm)
+        eritrans.run(mf, "given.h5", comm=comm)
     if comm.size > 1:
         with pytest.raises(eritrans.InputError, match="different molecules"):
             eritrans.decompose(gto.M(atom=f"He 0 0 {comm.rank}"), comm=comm)
@@ -50,15 +53,15 @@ def promise():
 
 
 def large_messages():
-    from eritrans.runtime.context import make_team
+    from eritrans.runtime.context import make_communicator
 
-    team, size = make_team(comm), 2**28 + 5  # just past 2 GiB
+    wrapper, size = make_communicator(comm), 2**28 + 5  # just past 2 GiB
     sent = np.zeros(size if comm.rank else 1)
     sent[-1] = 7
-    for received in list(team.collect(sent))[1:]:
+    for received in list(wrapper.gather(sent))[1:]:
         assert (len(received), received[-1]) == (size, 7)
     received = None
-    received = team.everyones(sent)[1]
+    received = wrapper.allgather(sent)[1]
     assert (len(received), received[-1]) == (size, 7)
 
 
@@ -68,8 +71,8 @@ def failing():
     import signal
 
     from eritrans.cli import main
-    from eritrans.integrals.oracle import Oracle
-    from eritrans.linalg._congruence import Congruence
+    from eritrans.dense.congruence import Congruence
+    from eritrans.integrals.matrix import EriMatrix
 
     def fail(*args):
         if how == "killed":
@@ -78,7 +81,9 @@ def failing():
 
     how, where, rank, *words = sys.argv[2:]
     if comm.rank == int(rank):
-        setattr(*{"pivots": (Oracle, "fill"), "transform": (Congruence, "__call__")}[where], fail)
+        setattr(
+            *{"pivots": (EriMatrix, "fill"), "transform": (Congruence, "__call__")}[where], fail
+        )
     main(words)
 
 

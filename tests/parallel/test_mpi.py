@@ -18,6 +18,12 @@ MPIEXEC = shutil.which(
     "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 )
 SCRIPT = [sys.executable, Path(__file__).with_name("ranks.py")]
+# The command, logging even the shortest phases.
+LOGGING = [
+    sys.executable,
+    "-c",
+    "from eritrans import cli; cli.progress._WORTH_LOGGING = 0; cli.main()",
+]
 XYZ = MOLECULES / "ammonia.xyz"
 JOB = ["run", XYZ, "--basis", "cc-pvdz", "-o", "out.h5", "--json"]
 CATION = ["--charge", 1, "--multiplicity", 2, "--reference", "uhf", "--frozen-core", 1]
@@ -44,7 +50,7 @@ def test_python_functions_keep_the_promise(ranks):
 @pytest.mark.parametrize(("ranks", "more"), [(1, []), (2, []), (3, []), (2, CATION)])
 def test_the_command_writes_what_a_serial_run_does(ranks, more):
     serial = json.loads(invoke(*JOB, *more, "--tol", 1e-8, "-o", "serial.h5").stdout)
-    done = launch(ranks, *COMMAND, *JOB, *more, "--tol", 1e-8, "--save-ao", "--mpi")
+    done = launch(ranks, *LOGGING, *JOB, *more, "--tol", 1e-8, "--save-ao", "--mpi")
     summary = json.loads(done.stdout)
     assert done.stderr.count("pivots: started") == 1
     assert summary["ranks"] == ranks

@@ -12,6 +12,7 @@ import sys
 import pytest
 from support import COMMAND, MOLECULES, ROOT, invoke, molecule
 
+import eritrans
 from eritrans.cli import main
 
 WATER = ["run", MOLECULES / "water.xyz", "--basis", "cc-pvdz"]
@@ -23,7 +24,8 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_results_go_to_stdout_and_progress_to_stderr():
+def test_results_go_to_stdout_and_progress_to_stderr(monkeypatch):
+    monkeypatch.setattr("eritrans.cli.progress._WORTH_LOGGING", 0)
     done = invoke(*WATER)
     assert done.exit_code == 0
     assert os.listdir() == ["water.h5"]
@@ -32,6 +34,44 @@ def test_results_go_to_stdout_and_progress_to_stderr():
     assert re.findall(r"(\w+): done in", done.stderr) == ["pivots", "vectors", "scf", "transform"]
     assert "\r" not in done.stderr
     assert invoke(*WATER, "--force", "--quiet").stderr == ""
+
+
+def test_short_phases_leave_no_lines(monkeypatch):
+    monkeypatch.setattr("eritrans.cli.progress._WORTH_LOGGING", 1000)
+    monkeypatch.setattr("eritrans.cli.progress._SECONDS_BETWEEN_LINES", 1000)
+    assert invoke(*WATER).stderr == ""
+
+
+def test_python_takes_a_path_and_the_input_options():
+    xyz = MOLECULES / "water.xyz"
+    words = ["--basis", "6-31g", "--charge", 1, "--multiplicity", 2, "--json"]
+    command = json.loads(invoke("run", xyz, *words).stdout)
+    python = eritrans.run(xyz, "python.h5", basis="6-31g", charge=1, multiplicity=2)
+    assert python.keys() == command.keys()
+    exact = molecule(str(xyz), charge=1, spin=1).ROHF().kernel()
+    assert python["scf_energy"] == pytest.approx(exact, abs=1e-5)
+    assert python["scf_energy"] == pytest.approx(command["scf_energy"], abs=1e-10)
+    assert eritrans.run(mol_or_mf=molecule(), output="keywords.h5")["formula"] == "H2O"
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({}, "needs a basis"),
+        ({"basis": {"O": "sto-3g"}}, "not a dict"),
+        ({"basis": "sto-3g", "charge": 0.5}, "whole number"),
+        ({"basis": "sto-3g", "unit": "furlong"}, "unit"),
+        ({"basis": "sto-3g", "frame": 1.5}, "frame"),
+    ],
+)
+def test_bad_input_options_in_python(options, cause):
+    with pytest.raises(eritrans.InputError, match=cause):
+        eritrans.run(MOLECULES / "water.xyz", "out.h5", **options)
+
+
+def test_input_options_beside_a_molecule_are_refused():
+    with pytest.raises(eritrans.InputError, match="charge= is for a geometry file"):
+        eritrans.run(molecule(), "out.h5", charge=1)
 
 
 def test_a_terminal_gets_bars():
@@ -112,7 +152,8 @@ def test_the_summary_shows_what_was_decided_for_the_user(tmp_path):
     ],
 )
 @pytest.mark.parametrize("dry", [[], ["--dry-run"]])
-def test_bad_options_are_refused_before_any_work(words, cause, dry):
+def test_bad_options_are_refused_before_any_work(words, cause, dry, monkeypatch):
+    monkeypatch.setattr("eritrans.cli.progress._WORTH_LOGGING", 0)
     done = invoke(*WATER, *words, *dry)
     assert done.exit_code == 2
     assert cause in done.stderr

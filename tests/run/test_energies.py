@@ -245,7 +245,7 @@ def test_uhf_breaks_the_symmetry_of_a_stretched_singlet(tmp_path):
 
 
 @pytest.mark.parametrize("active", [(2, 2), (6, 4)])
-def test_a_window_through_a_degenerate_set_gets_a_warning(active, tmp_path):
+def test_an_active_space_through_a_degenerate_set_gets_a_warning(active, tmp_path):
     with pytest.warns(eritrans.EritransWarning, match="degenerate"):
         eritrans.run(molecule("N 0 0 0; N 0 0 1.1"), tmp_path / "out.h5", active=active)
 

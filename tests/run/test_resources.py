@@ -14,7 +14,7 @@ import threadpoolctl
 from support import COMMAND, MOLECULES, invoke, molecule
 
 import eritrans
-from eritrans.runtime import cgroup, memory, shelf, threads
+from eritrans.runtime import blocks, cgroup, memory, threads
 from eritrans.runtime.context import Context
 
 JOB = ["run", MOLECULES / "benzene.xyz", "--basis", "cc-pvdz", "--save-ao", "--json", "--quiet"]
@@ -64,7 +64,7 @@ def test_vectors_on_disk_are_the_same_and_go_with_their_factor(tmp_path, monkeyp
     assert not list(tmp_path.iterdir())
     monkeypatch.setattr(Context, "check_memory", lambda *args, **kwargs: 0)
     factors = everything()
-    assert shelf.held() == 0
+    assert blocks.resident_bytes() == 0
     assert list(tmp_path.glob("*/*.bin"))
     assert all(np.array_equal(f.packed(), e) for f, e in zip(factors, expected, strict=True))
     next(tmp_path.glob("*/*.bin")).write_bytes(b"")
@@ -78,9 +78,11 @@ def test_vectors_on_disk_are_the_same_and_go_with_their_factor(tmp_path, monkeyp
 def test_a_factor_in_memory_makes_way_for_later_work(tmp_path, monkeypatch):
     factor = eritrans.decompose(molecule(basis="cc-pvtz"), scratch=tmp_path)
     before, context = factor.packed(), Context.create()
-    monkeypatch.setattr(memory, "resident", shelf.held)  # a process of nothing but its blocks
+    monkeypatch.setattr(
+        memory, "resident", blocks.resident_bytes
+    )  # a process of nothing but its blocks
     context.reserve(context.limit - context.least_memory(0) - memory.MB, "a test")
-    assert shelf.held() <= memory.MB
+    assert blocks.resident_bytes() <= memory.MB
     assert list(tmp_path.glob("*/*.bin"))
     assert np.array_equal(factor.packed(), before)
 
@@ -130,7 +132,7 @@ V1, V2 = {"membership": "4:memory:/job\n2:cpu,cpuacct:/job\n"}, {"membership": "
 
 
 @pytest.mark.parametrize(
-    ("settings", "sharers", "expected"),
+    ("settings", "processes", "expected"),
     [
         ({}, 1, 16),
         ({}, 3, 5),
@@ -150,13 +152,13 @@ V1, V2 = {"membership": "4:memory:/job\n2:cpu,cpuacct:/job\n"}, {"membership": "
         ),
     ],
 )
-def test_default_threads(machine, settings, sharers, expected):
+def test_default_threads(machine, settings, processes, expected):
     machine(settings)
-    assert threads.default_threads(sharers) == expected
+    assert threads.default_threads(processes) == expected
 
 
 @pytest.mark.parametrize(
-    ("settings", "sharers", "expected"),
+    ("settings", "processes", "expected"),
     [
         (V2 | {"job/memory.max": "100000000", "job/step/memory.max": "max"}, 1, 1e8),
         (V1 | {"memory/job/memory.limit_in_bytes": "100000000"}, 2, 5e7),
@@ -164,9 +166,9 @@ def test_default_threads(machine, settings, sharers, expected):
         ({"SLURM_MEM_PER_CPU": "10", "SLURM_CPUS_ON_NODE": "8"}, 2, 40 * 2**20),
     ],
 )
-def test_default_memory(machine, settings, sharers, expected):
+def test_default_memory(machine, settings, processes, expected):
     machine(settings)
-    assert memory.default_limit(sharers) == int(0.9 * expected)
+    assert memory.default_limit(processes) == int(0.9 * expected)
 
 
 def test_threads_governs_every_pool_and_leaves_them_as_they_were(tmp_path, monkeypatch):

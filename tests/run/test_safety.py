@@ -14,7 +14,7 @@ import pytest
 from support import COMMAND, MOLECULES, invoke, molecule, partial_files_vanish, spawn
 
 import eritrans
-from eritrans.formats import atomic
+from eritrans.runtime import outputs
 
 EARLIER = b"an earlier result"
 JOB = ["run", MOLECULES / "ethanol.xyz", "--basis", "6-31g*", "-o", "out.h5", "--json"]
@@ -36,10 +36,10 @@ setattr(owner, name, held)
 main(sys.argv[5:])
 """
 PLACES = {
-    "pivots": ("eritrans.integrals.oracle", "Oracle", "fill", 20),
+    "pivots": ("eritrans.integrals.matrix", "EriMatrix", "fill", 20),
     "vectors": ("eritrans.workflow.checkpoint", "Checkpoint", "save_tile", 5),
     "scf": ("eritrans.workflow.checkpoint", "Checkpoint", "save_density", 4),
-    "transform": ("eritrans.linalg._congruence", "Congruence", "__call__", 3),
+    "transform": ("eritrans.dense.congruence", "Congruence", "__call__", 3),
 }
 
 
@@ -111,6 +111,37 @@ def test_a_killed_run_harms_nothing_and_resumes(
     with eritrans.open(tmp_path / "out.h5") as result:
         assert abs(result.scf_energy - undisturbed[0]) < 1e-9
         np.testing.assert_allclose(np.abs(result.mo.packed()), undisturbed[1], rtol=0, atol=2e-3)
+
+
+# The signal arrives where Python, or a library, does not let its exception through.
+SWALLOWED = """
+import os, signal, sys, time, weakref
+from eritrans.cli import main
+from eritrans.workflow.checkpoint import Checkpoint
+def wait(*args):
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(60)
+def callback():
+    weakref.finalize(set(), wait)
+def discarded():
+    try: wait()
+    except BaseException: pass
+def replaced():
+    try: wait()
+    except BaseException: raise SystemError("a library's own error") from None
+Checkpoint.save_orbitals = lambda *args: (globals()[sys.argv[1]](), time.sleep(60))
+main(sys.argv[2:])
+"""
+
+
+@pytest.mark.parametrize("where", ["callback", "discarded", "replaced"])
+def test_a_signal_is_not_lost_with_its_exception(where, tmp_path):
+    with started([sys.executable, "-c", SWALLOWED, where, *JOB, "--quiet"], tmp_path) as process:
+        errors = process.communicate(timeout=50)[1]
+    assert process.returncode == 128 + signal.SIGTERM
+    assert errors.startswith("Stopped by SIGTERM")
+    assert errors.count("\n") == 1
+    assert names(tmp_path) == ["out.h5.resume"]
 
 
 def test_ctrl_c_is_heard_inside_the_kernel(tmp_path):
@@ -206,7 +237,7 @@ def test_a_second_run_at_one_output_is_turned_away(tmp_path, monkeypatch):
 def test_a_file_that_appears_meanwhile_costs_neither_result(tmp_path):
     out = tmp_path / "out.h5"
     with pytest.raises(eritrans.CalculationError, match="appeared"):  # noqa: SIM117
-        with atomic.atomic_file(out, force=False) as partial:
+        with outputs.atomic_file(out, force=False) as partial:
             partial.write_bytes(b"ours")
             out.write_bytes(EARLIER)
     assert {file.read_bytes() for file in tmp_path.iterdir()} == {b"ours", EARLIER}
@@ -225,7 +256,7 @@ def test_an_early_error_does_not_cost_the_checkpoint(killed, tmp_path, monkeypat
         raise MemoryError
 
     shutil.copytree(killed, tmp_path / killed.name)
-    monkeypatch.setattr("eritrans.factor.decompose.Oracle", fail)
+    monkeypatch.setattr("eritrans.factor.decompose.EriMatrix", fail)
     assert rerun(tmp_path, monkeypatch, "--resume").exit_code == 1
     assert names(tmp_path / killed.name) == names(killed)
 

@@ -1,0 +1,163 @@
+"""The functions that Python users call. They check arguments and leave the work to others."""
+
+from contextlib import suppress
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from eritrans._types import Mole, PathName
+from eritrans.errors import InputError
+from eritrans.factor import workspace
+from eritrans.factor.checks import (
+    check_molecule,
+    check_orbitals,
+    check_same,
+    check_tol,
+)
+from eritrans.factor.decompose import decompose_molecule
+from eritrans.factor.estimate import estimate
+from eritrans.factor.factor import Factor
+from eritrans.factor.transform import transform_direct
+from eritrans.inputs.basis import check_core_potentials
+from eritrans.resultfile.read import read_contents
+from eritrans.resultfile.result import Result
+from eritrans.runtime.context import Context
+from eritrans.runtime.outputs import as_path
+from eritrans.workflow.execute import execute
+from eritrans.workflow.export import export
+from eritrans.workflow.options import Options
+from eritrans.workflow.prepare import prepare
+
+__all__ = ["Factor", "Result", "decompose", "export", "open", "run", "transform"]
+
+
+def decompose(
+    mol: Mole,
+    tol: float = 1e-6,
+    *,
+    max_memory: str | float | None = None,
+    threads: int | None = None,
+    scratch: PathName | None = None,
+    comm: Any = None,
+) -> Factor:
+    """Find symmetric C_i with |(ab|cd) - sum_i C_i[a, b] C_i[c, d]| <= tol over all AOs.
+
+    Args:
+        mol: A built PySCF molecule. Its ``cart`` and ``omega`` are honoured.
+        tol: From 1e-12 to 1.
+        max_memory: The most that the process may hold, as MB or like "4GB". The default is
+            ``mol.max_memory``. Vectors that do not fit go to disk.
+        threads: The default is what affinity, OMP_NUM_THREADS and SLURM allow.
+        scratch: The folder for vectors on disk. The default is PySCF's.
+        comm: An mpi4py communicator. All its processes must make the same calls.
+    """
+    context = Context.for_molecule(mol, max_memory, threads, scratch, comm)
+    with context.comm.abort_on_error():
+        tol = _check_job(mol, tol, context)
+        need = partial(workspace.decomposition, estimate(mol, tol))
+        context.check_memory(context.fit_threads(need), "this decomposition")
+        cholesky = decompose_molecule(mol, tol, context)
+        # Leave room for the SCF that usually follows, where the limit allows any.
+        with suppress(InputError):
+            space = workspace.scf(mol, "uhf", cholesky.width, context.threads)
+            context.reserve(space, "an SCF")
+        return Factor(cholesky)
+
+
+def transform(
+    mol: Mole,
+    mo_coeff: ArrayLike,
+    tol: float = 1e-6,
+    *,
+    max_memory: str | float | None = None,
+    threads: int | None = None,
+    scratch: PathName | None = None,
+    comm: Any = None,
+) -> Factor:
+    """The same as ``decompose(mol, tol).transform(mo_coeff)``, never holding the AO vectors.
+
+    Args:
+        mo_coeff: (n, m), any real matrix. The other arguments are those of ``decompose``.
+    """
+    context = Context.for_molecule(mol, max_memory, threads, scratch, comm)
+    with context.comm.abort_on_error():
+        tol = _check_job(mol, tol, context)
+        coeff = context.comm.bcast_from_root(lambda: check_orbitals(mo_coeff, mol.nao))
+        size = estimate(mol, tol)
+
+        def space(threads: int) -> int:
+            batches = workspace.transformation(mol.nao, coeff.shape[1], size.pairs, threads)
+            return batches + workspace.decomposition(size, threads)
+
+        context.check_memory(context.fit_threads(space), "this transformation")
+        return Factor(transform_direct(mol, coeff, tol, context))
+
+
+def _check_job(mol: Mole, tol: float, context: Context) -> float:
+    check_molecule(mol, context.comm)
+    tol = check_tol(tol)
+    check_same(context.comm, tol, "tolerance")
+    check_core_potentials(mol)
+    return tol
+
+
+def run(
+    source: Any = None,
+    output: PathName | None = None,
+    tol: float = 1e-6,
+    *,
+    basis: str | None = None,
+    charge: int | None = None,
+    multiplicity: int | None = None,
+    spin: int | None = None,
+    unit: str | None = None,
+    frame: int | str | None = None,
+    ecp: str | None = None,
+    cartesian: bool | None = None,
+    reference: str | None = None,
+    mo_coeff: ArrayLike | None = None,
+    frozen_core: int | str | None = None,
+    active: tuple[int, int] | None = None,
+    save_ao: bool = False,
+    force: bool = False,
+    resume: bool = False,
+    max_memory: str | float | None = None,
+    threads: int | None = None,
+    scratch: PathName | None = None,
+    comm: Any = None,
+    mol_or_mf: Any = None,
+) -> dict[str, Any]:
+    """Do what ``eritrans run`` does, and return what its ``--json`` prints.
+
+    Args:
+        source: The path of an XYZ file; a molecule; or a converged mean-field or CASSCF object,
+            whose orbitals are then used.
+        output: The HDF5 file to write. It appears whole or not at all.
+        basis: For a path only, as are ``charge``, ``multiplicity``, ``spin``, ``unit`` and
+            ``frame``. All are written as on the command line; frames count from 1.
+        ecp: With ``cartesian``, replaces the molecule's own setting, as the flags do.
+        reference: "rhf", "rohf" or "uhf". The default is RHF for singlets, else ROHF.
+        mo_coeff: Orthonormal orbitals to use in place of an SCF's, occupied ones first.
+        frozen_core: "auto", or how many of the lowest orbitals to fold into the core.
+        active: (electrons, orbitals) to store. A CASSCF object's own space is the default.
+        save_ao: Store the AO vectors too.
+        force: Replace an existing file.
+        resume: Go on from the checkpoint of an unfinished run, if there is one.
+        max_memory: For a path, the default is 90% of what is available.
+        scratch: The default is the output's folder. The rest are as in ``decompose``.
+        mol_or_mf: Another name for ``source``.
+    """
+    arguments = locals()
+    options = Options(**{field.name: arguments[field.name] for field in fields(Options)})
+    if (source is None) == (mol_or_mf is None) or output is None:
+        raise InputError("run needs one source and an output: run(source, output).")
+    plan = prepare(mol_or_mf if source is None else source, output, options)
+    with plan.context.comm.abort_on_error():
+        return execute(plan)
+
+
+def open(path: PathName) -> Result:
+    """Open a result file, best in a ``with`` block. Vectors are read only when asked for."""
+    return Result(read_contents(as_path(path), Context.create()))

@@ -1,0 +1,34 @@
+"""Options that several commands share, and the context that they describe."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+PATH = click.Path(path_type=Path, readable=False)  # our own checks give the better messages
+
+
+class _Output(click.Path):
+    def convert(self, value: Any, *where: Any) -> Any:
+        if value == "-":
+            self.fail("standard output cannot take it. Name a file.", *where)
+        return super().convert(value, *where)
+
+
+OUTPUT = _Output(path_type=Path, readable=False)
+
+result_file = click.argument("file", metavar="OUT.h5", type=PATH)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+force = click.option("--force", is_flag=True, help="Replace an existing output.")
+quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
+max_memory = click.option(
+    "--max-memory",
+    metavar="SIZE",
+    help="The most that the process may hold, like 4GB.  [default: 90% of what is available]",
+)
+threads = click.option(
+    "--threads",
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    help="Threads in every pool.  [default: what affinity, OMP_NUM_THREADS and SLURM allow]",
+)

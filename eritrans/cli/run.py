@@ -1,0 +1,146 @@
+"""`eritrans run`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import eritrans
+from eritrans.cli import launch, options
+from eritrans.cli.guard import guarded
+from eritrans.cli.summary import print_summary
+
+
+def _number_or(word: str) -> Any:
+    def convert(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+        try:
+            return None if text is None else word if text.lower() == word else int(text)
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is neither a whole number nor '{word}'.") from None
+
+    return convert
+
+
+def _active(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        electrons, orbitals = map(int, text.split(","))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not NELEC,NORB. Write it like 6,6.") from None
+    return electrons, orbitals
+
+
+@click.command()
+@click.argument("xyz", metavar="MOL.xyz", type=options.PATH)
+@click.option(
+    "--basis",
+    required=True,
+    metavar="NAME|FILE",
+    help="A name, a file, or by element: O:cc-pvtz,H:cc-pvdz.",
+)
+@click.option(
+    "--output",
+    "-o",
+    type=options.OUTPUT,
+    metavar="OUT.h5",
+    help="[default: MOL.h5 in the current folder]",
+)
+@click.option(
+    "--tol",
+    type=float,
+    default=1e-6,
+    show_default=True,
+    help="The largest error of any AO integral.",
+)
+@click.option("--charge", type=int, metavar="Q", help="[default: from the comment line, or 0]")
+@click.option(
+    "--multiplicity", type=int, metavar="2S+1", help="[default: from the comment line, or 1]"
+)
+@click.option(
+    "--spin", type=int, metavar="2S", help="Unpaired electrons, in place of --multiplicity."
+)
+@click.option(
+    "--unit",
+    type=click.Choice(["angstrom", "bohr"], case_sensitive=False),
+    help="The unit of the coordinates.",
+)
+@click.option(
+    "--frame",
+    metavar="N|last",
+    callback=_number_or("last"),
+    help="The frame of a trajectory, from 1.",
+)
+@click.option(
+    "--ecp",
+    metavar="NAME",
+    help="Core potentials, written like --basis.  [default: the basis set's own]",
+)
+@click.option(
+    "--cartesian", is_flag=True, help="Cartesian functions (6d, 10f) in place of spherical ones."
+)
+@click.option(
+    "--reference",
+    type=click.Choice(["rhf", "rohf", "uhf"], case_sensitive=False),
+    help="[default: rhf for singlets, else rohf]",
+)
+@click.option(
+    "--frozen-core",
+    metavar="auto|N",
+    callback=_number_or("auto"),
+    help="Fold the lowest orbitals into the core.",
+)
+@click.option(
+    "--active", metavar="NELEC,NORB", callback=_active, help="Store only this active space."
+)
+@click.option("--save-ao", is_flag=True, help="Store the AO vectors too.")
+@options.max_memory
+@options.threads
+@click.option(
+    "--scratch",
+    type=options.PATH,
+    metavar="DIR",
+    help="For the checkpoint, and vectors beyond the memory.  [default: the output's folder]",
+)
+@click.option(
+    "--resume", is_flag=True, help="Go on from an unfinished run's checkpoint, if there is one."
+)
+@click.option(
+    "--mpi", is_flag=True, help="Share the work among the processes that mpiexec started."
+)
+@options.force
+@click.option(
+    "--dry-run", is_flag=True, help="Check the input and estimate the cost; compute nothing."
+)
+@options.as_json
+@options.quiet
+def run(**given: Any) -> None:
+    """Write a molecule's Cholesky vectors in the MO basis to an HDF5 file."""
+    xyz, as_json, dry_run = given.pop("xyz"), given.pop("as_json"), given.pop("dry_run")
+    output = given.pop("output") or Path(f"{xyz.stem}.h5")
+    with guarded(quiet=given.pop("quiet"), threads=given["threads"]) as console:
+        console.enabled = launch.launched_rank() == 0
+        comm = given["comm"] = launch.world(given.pop("mpi"))
+        console.enabled = comm is None or comm.Get_rank() == 0
+        if dry_run:
+            _dry_run(xyz, output, given, as_json=as_json)
+            return
+        console.restart_hint = (
+            "No partial output is left. Repeat the command with --resume to go on."
+        )
+        facts = eritrans.run(xyz, output, **given)
+        console.restart_hint = ""
+        if console.enabled:
+            print_summary(facts, as_json=as_json)
+
+
+def _dry_run(xyz: Path, output: Path, given: dict[str, Any], *, as_json: bool) -> None:
+    from eritrans.workflow.options import Options
+    from eritrans.workflow.prepare import prepare
+
+    plan = prepare(xyz, output, Options(**given))
+    with plan.context.comm.abort_on_error():
+        facts = plan.describe()
+        if plan.context.comm.rank == 0:
+            print_summary(facts, as_json=as_json)
+        plan.check_dry()

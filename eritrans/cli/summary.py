@@ -1,0 +1,73 @@
+"""Print the facts of a run or a file, for people or as JSON."""
+
+import json
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import click
+
+
+def print_summary(facts: dict[str, Any], *, as_json: bool) -> None:
+    """Print whichever of the known facts are there."""
+    if as_json:
+        click.echo(json.dumps(facts, indent=2))
+    else:
+        print_lines(_lines(facts))
+
+
+def print_lines(lines: Iterable[tuple[str, str]]) -> None:
+    """Print labels and their texts in two columns."""
+    for label, text in lines:
+        click.echo(f"{label:<12}{text}")
+
+
+def _lines(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    from eritrans.runtime.memory import format_size as size
+
+    yield "Molecule", f"{f['formula']}, charge {f['charge']}, multiplicity {f['multiplicity']}"
+    basis = [f["basis"]] if "basis" in f else []
+    basis.append(f"n = {f['nao']} {'Cartesian' if f['cartesian'] else 'spherical'} functions")
+    if f["ecp_electrons"]:
+        basis.append(f"{f['ecp_electrons']} electrons in ECPs")
+    if f["omega"]:
+        basis.append(f"omega = {f['omega']:g}")
+    yield "Basis", ", ".join(basis)
+    for note in f.get("notes", ()):
+        yield "Note", note
+    if "rank" in f:
+        yield "Rank", f"{f['rank']} vectors ({f['rank'] / f['nao']:.1f} n)"
+        yield "Residual", f"{f['max_residual']:.2e} at most, over the AOs (tol {f['tol']:g})"
+        origin = "" if f["orbitals"] == "scf" else f" determinant of {f['orbitals']} orbitals"
+        yield "Energy", f"{f['scf_energy']:.10f} Eh ({f['reference'].upper()}{origin})"
+    electrons = f"{f['nalpha']} alpha and {f['nbeta']} beta electrons"
+    yield "Orbitals", f"{f['norb']} stored, with {electrons}; {f['frozen']} frozen"
+    if "estimated_rank" in f:
+        yield "Rank", f"about {f['estimated_rank']} vectors at tol {f['tol']:g}"
+        yield (
+            "Memory",
+            (
+                f"about {size(f['estimated_memory'])} to hold everything, and at least "
+                f"{size(f['least_memory'])}; the limit is {size(f['max_memory'])}"
+            ),
+        )
+        scratch = (
+            f" and {size(f['estimated_scratch'])} of scratch" if f["estimated_scratch"] else ""
+        )
+        yield "Disk", f"about {size(f['estimated_file_size'])} for {f['output']}{scratch}"
+    if "seconds" in f:
+        ranks = f" on each of {f['ranks']} processes" if f["ranks"] > 1 else ""
+        threads = f"{f['threads']} thread{'s' * (f['threads'] > 1)}{ranks}"
+        yield (
+            "Integrals",
+            f"{f['integrals']} kernel, {threads}, peak memory {size(f['peak_memory'])}",
+        )
+        if f["resumed"]:
+            yield "Resumed", ", ".join(f["resumed"])
+        yield "Seconds", ", ".join(f"{phase} {took:.2f}" for phase, took in f["seconds"].items())
+    if "file_size" in f:
+        yield (
+            "File",
+            f"{f['output']}, {size(f['file_size'])}{', with AO vectors' * f['ao_vectors']}",
+        )
+    if "format_version" in f:
+        yield "Format", f"version {f['format_version']}, from eritrans {f['eritrans_version']}"

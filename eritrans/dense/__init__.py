@@ -1,0 +1,1 @@
+"""Dense kernels that `linalg` and the chemistry share. Private."""

@@ -1,0 +1,144 @@
+"""A set of Cholesky vectors, wherever they live, and the batches in which work reaches them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from eritrans._types import Floats, Ints, Mole
+from eritrans.errors import InputError
+from eritrans.factor.storage import Mapped, Stacked, Vectors, batch_size, batches
+from eritrans.runtime.blocks import copy_to_pages
+from eritrans.runtime.context import Context
+from eritrans.runtime.threads import Pool, R
+
+
+@dataclass(frozen=True)
+class Cholesky:
+    """Symmetric matrices C_i, each stored on the same index pairs and zero elsewhere.
+
+    Attributes:
+        vectors: This process's C_i; vector i is on process i mod the number of processes.
+        pairs: (k, 2), the stored pairs p >= q. None means all, in packed order.
+        pivots: (r, 2), the AO pair behind each vector.
+        residual: (r + 1,), a bound on the AO error left by each number of vectors.
+        mol: A copy of the molecule if the indices are its AOs, else None.
+    """
+
+    vectors: Vectors
+    norb: int
+    pairs: Ints | None
+    tol: float
+    pivots: Ints
+    residual: Floats
+    context: Context
+    mol: Mole | None = None
+
+    @property
+    def rank(self) -> int:
+        return len(self.pivots)
+
+    @property
+    def width(self) -> int:
+        """The stored length of one vector."""
+        return pair_count(self.norb) if self.pairs is None else len(self.pairs)
+
+    def indices(self) -> tuple[Ints, Ints]:
+        """The row and the column of each stored element."""
+        rows, cols = np.tril_indices(self.norb) if self.pairs is None else self.pairs.T
+        return rows, cols
+
+    def truncate(self, tol: float) -> "Cholesky":
+        """The leading vectors that meet ``tol``. They share this set's storage."""
+        if tol < self.residual[-1]:
+            raise InputError(
+                f"These vectors were made for tol {self.tol:g} and cannot meet {tol:g}. "
+                "Decompose again with the tighter tolerance."
+            )
+        rank = int(np.argmax(self.residual <= tol))
+        return replace(self, tol=tol, pivots=self.pivots[:rank], residual=self.residual[: rank + 1])
+
+    def packed(self, values: Floats) -> Floats:
+        """Stored vectors as whole lower triangles."""
+        if self.pairs is None:
+            return values
+        out = np.zeros((len(values), pair_count(self.norb)))
+        places = packed_index(self.pairs)
+        for row, stored in zip(out, values, strict=True):
+            row[places] = stored
+        return out
+
+    def map_local(
+        self, pool: Pool, task: Callable[[Floats], R], size: int, part: slice = slice(None)
+    ) -> Iterator[R]:
+        """``task`` of each batch of ``size`` of this process's vectors in ``part``, in order."""
+        first, last = map(self.context.comm.local_count, part.indices(self.rank)[:2])
+        bounds = [(first + start, first + stop) for start, stop in batches(last - first, size)]
+        return pool.stream(lambda bound: task(self.vectors.read(*bound)), bounds)
+
+    def batch_size(self) -> int:
+        """How many vectors a thread reads at once."""
+        source = self.vectors.source_width if isinstance(self.vectors, Mapped) else 0
+        return batch_size(max(self.width, source))
+
+    def stored(self) -> "Cholesky":
+        """The same vectors in block storage, so that they are not computed on each read."""
+        store = self.context.store
+        with self.context.pool() as pool:
+            blocks = list(map(store.put, self.map_local(pool, copy_to_pages, self.batch_size())))
+        return replace(self, vectors=Stacked(blocks, self.width))
+
+    def in_packed_order(self) -> "Cholesky":
+        """The same vectors, with the stored pairs sorted as in a packed triangle."""
+        if self.pairs is None:
+            return self
+        order = np.argsort(packed_index(self.pairs))
+        vectors = Mapped(self.vectors, lambda values: values.take(order, axis=1), self.width)
+        return replace(self, vectors=vectors, pairs=self.pairs[order])
+
+    def blocks_on_root(self, pool: Pool) -> Iterator[tuple[slice, Floats]]:
+        """On the root process: batches of all the vectors, and which vectors each has.
+
+        It receives one process's batch at a time. The others send theirs and yield nothing.
+        """
+        comm = self.context.comm
+        bounds = batches(self.rank, self.batch_size() * comm.size)
+        shares = [(comm.local_count(start), comm.local_count(stop)) for start, stop in bounds]
+        results = pool.stream(lambda share: self.vectors.read(*share), shares)
+        for (start, stop), local in zip(bounds, results, strict=True):
+            for process, batch in enumerate(comm.gather(local)):
+                if len(batch):
+                    yield slice(start + process, stop, comm.size), batch
+
+    def gather(self, start: int, stop: int, task: Callable[[Floats], Floats], width: int) -> Floats:
+        """On every process: ``task`` of vectors start to stop - 1, as one array."""
+        comm = self.context.comm
+        first = comm.local_count(start)
+        local = np.empty((comm.local_count(stop) - first, width))
+
+        def fill(bound: tuple[int, int]) -> None:
+            local[slice(*bound)] = task(self.vectors.read(first + bound[0], first + bound[1]))
+
+        with self.context.pool() as pool:
+            list(pool.map(fill, batches(len(local), batch_size(max(width, self.width)))))
+        return interleave(comm.allgather(local), start)
+
+
+def interleave(parts: list[Floats], start: int) -> Floats:
+    """Undo the cyclic distribution of the vectors from ``start`` on."""
+    if len(parts) == 1:
+        return parts[0]
+    out = np.empty((sum(map(len, parts)), parts[0].shape[1]))
+    for process, part in enumerate(parts):
+        out[(process - start) % len(parts) :: len(parts)] = part
+    return out
+
+
+def pair_count(n: int) -> int:
+    """The length of a packed triangle."""
+    return n * (n + 1) // 2
+
+
+def packed_index(pairs: Ints) -> Ints:
+    """The place of each pair p >= q in a triangle packed by rows."""
+    return pairs[:, 0] * (pairs[:, 0] + 1) // 2 + pairs[:, 1]

@@ -1,0 +1,53 @@
+"""The two steps together: from a molecule to its AO vectors."""
+
+import numpy as np
+
+from eritrans._types import Floats, Mole
+from eritrans.errors import CalculationError
+from eritrans.factor.cholesky import Cholesky
+from eritrans.factor.pivots import find_pivots
+from eritrans.factor.tiles import pivots_of
+from eritrans.factor.vectors import Restart, finish_vectors
+from eritrans.integrals.matrix import EriMatrix
+from eritrans.runtime.context import Context
+
+_ROUNDING = 1e-13  # what double precision adds to any tolerance
+
+
+def decompose_molecule(
+    mol: Mole, tol: float, context: Context, restart: Restart | None = None
+) -> Cholesky:
+    """Decompose the integrals of a checked molecule."""
+    with context.phase("diagonal", shown=False):
+        eri = EriMatrix(mol, tol)
+    pivots = restart.saved_pivots() if restart else None
+    if pivots is None:
+        pivots = find_pivots(eri, context, keep=True)
+        if restart:
+            restart.save_pivots(pivots)
+    rows, vectors, worst = finish_vectors(eri, pivots, context, restart)
+    return Cholesky(
+        vectors=vectors,
+        norb=eri.nao,
+        pairs=eri.pairs[rows],
+        tol=tol,
+        pivots=eri.pairs[pivots_of(pivots.rounds)],
+        residual=error_bounds(eri, np.append(pivots.residual[:-1], worst)),
+        context=context,
+        mol=mol.copy(),
+    )
+
+
+def error_bounds(eri: EriMatrix, diagonal: Floats) -> Floats:
+    """Bounds on the whole tensor's error, from the largest residual diagonal after each vector.
+
+    The residual is positive semidefinite, so its largest element is on its diagonal.
+    """
+    if not diagonal[-1] <= eri.tol + _ROUNDING:
+        raise CalculationError(
+            f"Rounding in the integrals leaves an error of {diagonal[-1]:.1e}, more than the "
+            f"tolerance {eri.tol:g}. Choose a looser tolerance."
+        )
+    bounds = np.maximum(diagonal + eri.slack, eri.dropped)
+    bounds[-1] = min(bounds[-1], eri.tol)
+    return np.maximum.accumulate(bounds[::-1])[::-1].copy()

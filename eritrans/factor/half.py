@@ -1,0 +1,25 @@
+"""A^T C_i for a thin matrix A: the costly half of K and of an orbital block."""
+
+import numpy as np
+
+from eritrans._types import Floats
+from eritrans.dense import blas
+from eritrans.factor.cholesky import Cholesky
+
+
+class HalfTransform:
+    """The map from (b, k) stored vectors to the (b, p, n) products with an (n, p) matrix."""
+
+    def __init__(self, cholesky: Cholesky, coeff: Floats) -> None:
+        rows, cols = cholesky.indices()
+        self._scatter = rows * cholesky.norb + cols
+        self._left = np.ascontiguousarray(coeff.T)
+
+    def __call__(self, values: Floats) -> Floats:
+        p, n = self._left.shape
+        out, lower = np.empty((len(values), p, n)), np.zeros((n, n))
+        flat = lower.reshape(-1)
+        for stored, product in zip(values, out, strict=True):
+            flat[self._scatter] = stored
+            blas.times_symmetric(product, self._left, lower)
+        return out

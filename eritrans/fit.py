@@ -1,0 +1,145 @@
+"""``cholesky_fit``: check its arguments, and hand them to the PySCF adapter."""
+
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any
+
+from eritrans import api
+from eritrans._types import MeanField, Mole, PathName
+from eritrans.errors import InputError, UnsupportedError
+from eritrans.factor import workspace
+from eritrans.factor.checks import check_molecule, check_same, check_tol, molecule_of
+from eritrans.factor.cholesky import Cholesky
+from eritrans.factor.factor import Factor, cholesky_of
+from eritrans.factor.storage import Stacked, batch_size, batches
+from eritrans.inputs.basis import check_core_potentials
+from eritrans.meanfield.adapter.cache import VectorCache
+from eritrans.meanfield.adapter.mixin import attach
+from eritrans.meanfield.adapter.refusals import check_mean_field
+from eritrans.meanfield.adapter.with_df import CholeskyDF
+from eritrans.resultfile.molecule import same_functions
+from eritrans.runtime.context import Context
+
+__all__ = ["cholesky_fit"]
+
+
+def cholesky_fit(
+    mf: MeanField,
+    tol: float | Factor | PathName | None = None,
+    *,
+    factor: Factor | PathName | None = None,
+    max_memory: str | float | None = None,
+    threads: int | None = None,
+    scratch: PathName | None = None,
+    comm: Any = None,
+) -> MeanField:
+    """A copy of a PySCF mean field whose AO integrals are Cholesky vectors, good to ``tol``.
+
+    Use it like ``mf.density_fit()``. The decomposition waits until the integrals are needed,
+    and is repeated for each new geometry, basis or range-separation parameter.
+
+    Args:
+        mf: RHF, ROHF, UHF, RKS, ROKS or UKS. It is not changed.
+        tol: The default is 1e-6, or the tolerance of ``factor`` or of an earlier fit of ``mf``.
+            Beside a factor, a looser value truncates it and one that it misses is refused.
+            A factor or a path may stand in this place too.
+        factor: This molecule's AO factor, or a file written with ``--save-ao``.
+        max_memory: The default is ``mf.max_memory``. The rest are as in ``decompose``.
+    """
+    if isinstance(tol, Factor | str | PathLike):
+        if factor is not None:
+            raise InputError("Two factors were given. Pass one, and a number or nothing as tol.")
+        tol, factor = None, tol
+    mol = molecule_of(mf)
+    if max_memory is None and getattr(mf, "max_memory", None) != getattr(mol, "max_memory", None):
+        max_memory = mf.max_memory
+    context = Context.for_molecule(mol, max_memory, threads, scratch, comm)
+    with context.comm.abort_on_error():
+        check_molecule(mol, context.comm)
+        check_mean_field(mf)
+        if "get_jk" in vars(mf):
+            raise UnsupportedError(
+                "mf.get_jk has been replaced, so the SCF would not use the Cholesky vectors. "
+                "Call cholesky_fit first, and wrap the get_jk of its result."
+            )
+        check_core_potentials(mol)
+        tol = None if tol is None else check_tol(tol)
+        given = None if factor is None else _given_vectors(factor, mol, tol, context)
+        if tol is None:
+            earlier = vars(mf).get("with_df")
+            tol = given.tol if given else earlier.tol if isinstance(earlier, CholeskyDF) else 1e-6
+        check_same(context.comm, tol, "tolerance")
+        decompose = partial(
+            api.decompose,
+            tol=tol,
+            max_memory=max_memory,
+            threads=threads,
+            scratch=None if scratch is None else context.scratch,
+            comm=comm,
+        )
+        cache = VectorCache(decompose, tol, context.comm)
+        if mf.istype("_CIAH_SOSCF"):
+            cache.require_one_process("the Newton solver")
+        with_df = CholeskyDF(mol, cache)
+        with_df.max_memory, with_df.stdout, with_df.verbose = mf.max_memory, mf.stdout, mf.verbose
+        if given:
+            cache.adopt(mol, given, with_df._references)
+        return attach(mf, with_df)
+
+
+def _given_vectors(
+    factor: Factor | PathName, mol: Mole, tol: float | None, context: Context
+) -> Cholesky:
+    if isinstance(factor, str | PathLike):
+        with api.open(factor) as result:
+            if result.ao is None:
+                raise InputError(
+                    f"{factor} holds no AO vectors. Write it with --save-ao (save_ao=True)."
+                )
+            return _local_part(_checked(result.ao, mol, tol), context)
+    if not isinstance(factor, Factor):
+        raise InputError(
+            "factor must be a Factor from eritrans.decompose, or the path of a file written "
+            f"with --save-ao, not {type(factor).__name__}."
+        )
+    cholesky = _checked(factor, mol, tol)
+    comm = cholesky.context.comm
+    if comm.size > 1 and comm is not context.comm:
+        raise InputError("The factor is spread over MPI processes. Pass the comm= that made it.")
+    if comm.size < context.comm.size:
+        return _local_part(cholesky, context)
+    return replace(cholesky, context=context)
+
+
+def _checked(factor: Factor, mol: Mole, tol: float | None) -> Cholesky:
+    """The vectors that meet ``tol``, if they are this molecule's."""
+    cholesky = cholesky_of(factor)
+    if cholesky.mol is None:
+        raise InputError(
+            "The factor is over transformed orbitals, and cholesky_fit needs the AOs. "
+            "Pass the result of eritrans.decompose, or the `ao` of an open file."
+        )
+    if not same_functions(cholesky.mol, mol):
+        raise InputError(
+            "The factor belongs to another geometry, basis or setting of mol.cart. "
+            "Use the molecule that it was made for (`mol` of an open file), or leave it out."
+        )
+    if cholesky.mol.omega != mol.omega:
+        raise InputError(
+            f"The factor was made with omega = {cholesky.mol.omega:g}, but mol.omega is "
+            f"{mol.omega:g}. Leave it out, or decompose this molecule."
+        )
+    return cholesky if tol is None else cholesky.truncate(tol)
+
+
+def _local_part(whole: Cholesky, context: Context) -> Cholesky:
+    """This process's vectors, in its own block storage: every SCF iteration reads them all."""
+    comm = context.comm
+    check_same(comm, (whole.pivots.tobytes(), whole.width), "factor")
+    context.reserve(workspace.scf(whole.mol, "uhf", whole.width, context.threads), "an SCF")
+    blocks = []
+    for start, stop in batches(whole.rank, batch_size(whole.width * comm.size) * comm.size):
+        local = whole.vectors.read(start, stop)[comm.rank :: comm.size]
+        blocks.append(context.store.put(local.copy()))
+    return replace(whole, vectors=Stacked(blocks, whole.width), context=context)

@@ -1,0 +1,1 @@
+"""Readers of what a user gives: geometries, basis sets and ECPs. Private."""

@@ -1,0 +1,1 @@
+"""Screened AO integrals from PySCF, on demand. Private."""

@@ -1,0 +1,113 @@
+"""The matrix A(u,u) of a molecule, as entries on demand."""
+
+import numpy as np
+
+from eritrans._types import Floats, Ints, Mole
+from eritrans.errors import CalculationError
+from eritrans.integrals import native
+from eritrans.integrals.shells import Groups, Shells, run_starts
+from eritrans.integrals.twin import PythonKernel
+from eritrans.runtime.library import library
+
+# Shares of the pair cutoff. What is skipped is magnified by the solve, so it must be far smaller.
+_SCHWARZ_CUTOFF = 1e-4
+_PRIMITIVE_CUTOFF = 1e-5
+_SLACK = 1e-3  # the share of tol that is set aside for that
+_DROPPED_FIELD = 1e-4  # Eh
+
+
+def pair_cutoff(mol: Mole, tol: float) -> float:
+    """AO pairs with sqrt(D_ab D_max) up to this are dropped, and all their integrals with them.
+
+    The promise needs only tol. But a dropped pair still feels the nuclei, and no longer the
+    electrons that balance them, so that its error adds up over the whole charge. At a loose tol,
+    or in a large molecule, the SCF would collapse into that hole.
+    """
+    return min(tol * (1 - 2 * _SLACK), _DROPPED_FIELD / max(1, int(mol.atom_charges().sum())))
+
+
+def kernel_name() -> str:
+    """Which path evaluates the integrals: "C" or "Python"."""
+    return "C" if library() else "Python"
+
+
+def _kernel(mol: Mole, negligible: float) -> native.NativeKernel | PythonKernel:
+    if library():
+        return native.NativeKernel(mol, negligible)
+    return PythonKernel(mol, negligible)
+
+
+class EriMatrix:
+    """A(u,u) on the k AO pairs that survive screening. Rows and columns index ``pairs``.
+
+    Attributes:
+        pairs: (k, 2), AO pairs a >= b, with each shell pair's together.
+        diagonal: (k,), the integrals (ab|ab).
+        shell_pair: (k,), the number of each row's shell pair, ascending from 0.
+        threshold: What a residual must reach to be within tol, with ``slack`` to spare.
+        slack: An allowance for the integrals skipped inside the kernel.
+        dropped: A bound on every integral over a pair that did not survive.
+    """
+
+    def __init__(self, mol: Mole, tol: float) -> None:
+        self.shells = Shells(mol)
+        self.nao = len(self.shells.of_ao)
+        self.tol = tol
+        self.slack = _SLACK * tol
+        self.threshold = tol - 2 * self.slack
+        self._cutoff = pair_cutoff(mol, tol)
+        self._screen(mol)
+        starts = run_starts(self.shells.label(self.pairs))
+        self.shell_pair: Ints = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        self._kernel = _kernel(mol, _PRIMITIVE_CUTOFF * self._cutoff)
+
+    def _screen(self, mol: Mole) -> None:
+        """Find the pairs that survive, a few shells at a time."""
+        cutoff = self._cutoff
+        # The diagonal decides at the square of that, so it must be far more exact than the rest.
+        kernel = _kernel(mol, (_PRIMITIVE_CUTOFF * cutoff) ** 2)
+
+        def diagonal(pairs: Ints) -> Floats:
+            groups, out = self.shells.group(pairs), np.empty(len(pairs))
+            kernel.diagonal(groups, range(len(groups)), out)
+            if not np.isfinite(out).all():
+                raise CalculationError(
+                    "PySCF gave integrals that are not finite. "
+                    "Check the coordinates and the basis set's exponents and coefficients."
+                )
+            return np.abs(out)
+
+        aos = np.arange(self.nao)
+        largest = diagonal(np.column_stack([aos, aos])).max()  # (ab|ab)^2 <= (aa|aa) (bb|bb)
+        kept_pairs, kept_values, self.dropped = [], [], 0.0
+        for shell in range(self.shells.count):
+            first, stop = self.shells.first[shell : shell + 2]
+            pairs = np.argwhere(np.tri(stop - first, stop, first, dtype=bool))
+            pairs[:, 0] += first
+            pairs = pairs[np.argsort(self.shells.label(pairs), kind="stable")]
+            values = diagonal(pairs)
+            bound = np.sqrt(values * largest)
+            keep = bound > cutoff
+            self.dropped = float(bound[~keep].max(initial=self.dropped))
+            kept_pairs.append(pairs[keep])
+            kept_values.append(values[keep])
+        self.pairs: Ints = np.concatenate(kept_pairs)
+        self.diagonal: Floats = np.concatenate(kept_values)
+
+    def group(self, rows: Ints) -> Groups:
+        """Prepare rows or columns for ``fill``."""
+        return self.shells.group(self.pairs[rows], self.diagonal[rows])
+
+    def fill(self, out: Floats, kets: Groups, bras: Groups, part: range | None = None) -> None:
+        """out[i, j] = (ket i|bra j), for all bras or the shell pairs in ``part``.
+
+        With ``kets is bras`` the parts together fill the matrix at half the cost.
+        """
+        part = range(len(bras)) if part is None else part
+        self._kernel.block(kets, bras, part, _SCHWARZ_CUTOFF * self._cutoff, out)
+
+    def cost(self) -> Ints:
+        """The relative cost of each shell pair's integrals."""
+        i, j = self.shells.of_ao[self.pairs[run_starts(self.shell_pair)[:-1]]].T
+        work = self.shells.primitives * (self.shells.width + 2)
+        return work[i] * work[j]

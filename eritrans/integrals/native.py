@@ -1,0 +1,123 @@
+"""Calls into the C kernel. Sizes, types and indices are checked before a pointer passes."""
+
+import ctypes
+from ctypes import byref, c_double, c_int, c_int64, c_void_p
+from typing import Any
+
+import numpy as np
+from pyscf.gto import moleintor
+
+from eritrans._types import Floats, Mole
+from eritrans.integrals.shells import Groups, Shells, environment
+from eritrans.runtime.library import library
+
+
+class _Engine(ctypes.Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("integral", "optimizer", "atm", "bas", "env")),
+        *((name, c_int64) for name in ("natm", "nbas", "buffer_size", "cache_size")),
+    )
+
+
+class _Pairs(ctypes.Structure):
+    _fields_ = (
+        ("count", c_int64),
+        *((name, c_void_p) for name in ("shells", "size", "bound", "start", "offset", "target")),
+    )
+
+
+class NativeKernel:
+    """Integrals over groups of AO pairs, from the C kernel. Calls release the GIL.
+
+    Args:
+        mol: The molecule; its ``omega`` and ``cart`` are honoured.
+        negligible: Products of primitives smaller than this may be skipped.
+    """
+
+    def __init__(self, mol: Mole, negligible: float) -> None:
+        self._library: Any = library()
+        self._width = Shells(mol).width
+        self._atm = np.array(mol._atm, dtype=np.int32, order="C")
+        self._bas = np.array(mol._bas, dtype=np.int32, order="C")
+        self._env = environment(mol, negligible)
+        name = "int2e_cart" if mol.cart else "int2e_sph"
+        self._optimizer = moleintor.make_cintopt(self._atm, self._bas, self._env, name)
+        integral = ctypes.cast(getattr(moleintor.libcgto, name), c_void_p)
+        self._engine = _Engine(
+            integral=integral,
+            optimizer=ctypes.cast(self._optimizer, c_void_p),
+            atm=self._atm.ctypes.data,
+            bas=self._bas.ctypes.data,
+            env=self._env.ctypes.data,
+            natm=len(self._atm),
+            nbas=len(self._bas),
+            buffer_size=int(self._width.max()) ** 4,
+        )
+        self._engine.cache_size = self._cache_size(integral)
+
+    def _cache_size(self, integral: c_void_p) -> int:
+        """Ask libcint for its work space, as a null output does, for every kind of quartet."""
+        ask = ctypes.CFUNCTYPE(c_int, *[c_void_p] * 4, c_int, c_void_p, c_int, *[c_void_p] * 3)
+        size, e = ask(integral.value or 0), self._engine
+        shells = [(c_int * 4)(i, i, i, i) for i in range(e.nbas)]
+        largest = max(
+            size(None, None, s, e.atm, e.natm, e.bas, e.nbas, e.env, None, None) for s in shells
+        )
+        # PySCF too sizes by (ii|ii); the factor covers quartets that mix high l with long
+        # contractions. Pages that are never touched cost nothing.
+        return 4 * int(largest)
+
+    def diagonal(self, pairs: Groups, part: range, out: Floats) -> None:
+        """out[pair] = (ab|ab) for the groups in ``part``."""
+        _check_output(out[None], (1, len(pairs.target)))
+        self._run("eritrans_diagonal", *self._pairs(pairs, part), c_void_p(out.ctypes.data))
+
+    def block(self, kets: Groups, bras: Groups, part: range, cutoff: float, out: Floats) -> None:
+        """out[ket, bra] = (bra|ket) for the bra groups in ``part``.
+
+        If ``kets is bras``, only kets up to each bra are evaluated, and mirrored.
+        """
+        _check_output(out, (len(kets.target), len(bras.target)))
+        self._run(
+            "eritrans_block",
+            *self._pairs(bras, part),
+            self._pairs(kets, range(len(kets)))[0],
+            c_double(cutoff),
+            c_int64(kets is bras),
+            c_void_p(out.ctypes.data),
+            c_int64(out.strides[0] // 8),
+        )
+
+    def _run(self, name: str, *arguments: object) -> None:
+        if getattr(self._library, name)(byref(self._engine), *arguments):
+            raise MemoryError("no memory for the integral kernel's work space")
+
+    def _pairs(self, g: Groups, part: range) -> tuple[object, c_int64, c_int64]:
+        integers = (g.shells, g.size, g.start, g.offset, g.target)
+        counts = np.diff(g.start)
+        sound = (
+            all(x.dtype == np.int64 and x.flags.c_contiguous for x in integers)
+            and g.bound.dtype == np.float64
+            and g.bound.flags.c_contiguous
+            and g.shells.shape == (len(g.size), 2)
+            and len(g.bound) == len(counts) == len(g)
+            and 0 <= part.start <= part.stop <= len(g)
+            and g.start[0] == 0
+            and g.start[-1] == len(g.offset) == len(g.target)
+            and (counts >= 0).all()
+            and ((g.shells >= 0) & (g.shells < len(self._width))).all()
+            and (g.size == self._width[g.shells].prod(axis=1)).all()
+            and ((g.offset >= 0) & (g.offset < np.repeat(g.size, counts))).all()
+            and ((g.target >= 0) & (g.target < len(g.target))).all()
+        )
+        if not sound:
+            raise ValueError("the AO pairs do not fit the basis")
+        arrays = (g.shells, g.size, g.bound, g.start, g.offset, g.target)
+        pairs = _Pairs(len(g), *(x.ctypes.data for x in arrays))
+        return byref(pairs), c_int64(part.start), c_int64(part.stop)
+
+
+def _check_output(out: Floats, shape: tuple[int, int]) -> None:
+    rows = out.shape == shape and (out.strides[1] == 8 or shape[1] <= 1 or not out.size)
+    if not (rows and out.dtype == np.float64 and out.flags.writeable and out.flags.aligned):
+        raise ValueError(f"the kernel needs a writable float64 output of shape {shape}, by rows")

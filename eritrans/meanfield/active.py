@@ -1,0 +1,150 @@
+"""Frozen cores and active spaces: which orbitals are stored, and their Hamiltonian."""
+
+import numbers
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyscf.data import elements
+
+from eritrans._types import Floats, Mole
+from eritrans.errors import EritransWarning, InputError
+from eritrans.factor.cholesky import Cholesky
+from eritrans.meanfield.orbitals import Orbitals, mean_field
+
+_DEGENERATE = 1e-5  # Eh between orbital energies
+
+
+@dataclass(frozen=True)
+class ActiveSpace:
+    """``count`` stored orbitals after ``frozen`` doubly occupied ones; None means all the rest."""
+
+    frozen: int
+    count: int | None
+
+    def size(self, orbitals: int) -> int:
+        """How many are stored, of this many orbitals."""
+        available = orbitals - self.frozen
+        if available < (self.count or 1):
+            raise InputError(
+                f"There are {orbitals} orbitals, and {self.frozen} are frozen, which leaves too "
+                f"few to store {self.count or 'any'}. Choose fewer active or frozen orbitals."
+            )
+        return self.count or available
+
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    """The stored orbitals and all of their Hamiltonian but the vectors.
+
+    ``coeff`` and ``hcore`` hold one matrix, or for UHF an alpha and a beta one.
+    """
+
+    coeff: list[Floats]
+    hcore: list[Floats]
+    ecore: float
+    nelec: tuple[int, int]
+    frozen: int
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 0
+
+
+def core_orbitals(mol: Mole) -> int:
+    """PySCF's chemical core of each real atom, less what its ECP has already removed."""
+    return int(
+        sum(
+            max(0, elements.chemcore_atm[mol.atom_charge(i) + removed] - removed // 2)
+            for i in range(mol.natm)
+            for removed in [mol.atom_nelec_core(i)]
+        )
+    )
+
+
+def choose_active_space(mol: Mole, frozen_core: Any, active: Any) -> ActiveSpace:
+    """Check the user's choice against the molecule's electrons."""
+    nalpha, nbeta = mol.nelec
+    if isinstance(frozen_core, str) and frozen_core == "auto":
+        frozen_core = core_orbitals(mol)
+    elif frozen_core is not None and not _is_count(frozen_core):
+        raise InputError(
+            f"The frozen core must be 'auto' or a number of orbitals, not {frozen_core!r}."
+        )
+    frozen = int(frozen_core or 0)
+    if frozen > nbeta:
+        raise InputError(
+            f"Cannot freeze {frozen} orbitals: only {nbeta} are doubly occupied. Freeze fewer."
+        )
+    if active is None:
+        return ActiveSpace(frozen, None)
+    if np.shape(np.array(active, dtype=object)) != (2,) or not all(map(_is_count, active)):
+        raise InputError(
+            f"The active space must be two numbers, electrons and orbitals, not {active!r}."
+        )
+    electrons, count = map(int, active)
+    inactive, odd = divmod(nalpha + nbeta - electrons, 2)
+    if odd or not 0 <= inactive <= nbeta:
+        raise InputError(
+            f"{electrons} active electrons are impossible: the molecule has {nalpha + nbeta}, "
+            f"{nalpha - nbeta} of them unpaired, and the inactive ones must be paired. Choose an "
+            f"{'odd' if (nalpha + nbeta) % 2 else 'even'} number from {nalpha - nbeta} to "
+            f"{nalpha + nbeta}."
+        )
+    if count < max(1, nalpha - inactive):
+        raise InputError(
+            f"{electrons} active electrons need at least {max(1, nalpha - inactive)} active "
+            f"orbitals, not {count}. The order is electrons, then orbitals."
+        )
+    if frozen > inactive:
+        raise InputError(
+            f"The active space reaches into the {frozen} frozen orbitals. An active space "
+            "freezes everything below it, so leave out the frozen core."
+        )
+    return ActiveSpace(int(inactive), count)
+
+
+def fold_core(cholesky: Cholesky, orbitals: Orbitals, space: ActiveSpace) -> Hamiltonian:
+    """Fold the frozen orbitals into a constant and a one-electron field."""
+    # Occupied first, so that a reader finds the determinant from the electron counts alone.
+    ordered = [c[:, np.argsort(-occ, kind="stable")] for c, occ in orbitals.by_spin()]
+    frozen = space.frozen
+    stop = frozen + space.size(ordered[0].shape[1])
+    fields, energy = np.array([orbitals.hcore] * 2), 0.0
+    if frozen:
+        cores = np.array([c[:, :frozen] @ c[:, :frozen].T for c in ordered])[[0, -1]]
+        fields, energy = mean_field(cholesky, orbitals.hcore, cores)
+    coeff = [np.ascontiguousarray(c[:, frozen:stop]) for c in ordered]
+    hcore = [c.T @ field @ c for c, field in zip(coeff, fields, strict=False)]
+    occupations = [occ for _, occ in orbitals.by_spin()]
+    nalpha = int(np.count_nonzero(occupations[0]))
+    nbeta = round(float(np.sum(occupations))) - nalpha
+    return Hamiltonian(
+        coeff=coeff,
+        hcore=[(h + h.T) / 2 for h in hcore],
+        ecore=orbitals.nuclear_energy + energy,
+        nelec=(nalpha - frozen, nbeta - frozen),
+        frozen=frozen,
+    )
+
+
+def warn_of_split_level(orbitals: Orbitals, hamiltonian: Hamiltonian) -> None:
+    """The order of degenerate orbitals is chance, and so is an active space that splits them."""
+    first, stop = hamiltonian.frozen, hamiltonian.frozen + hamiltonian.coeff[0].shape[1]
+    spins = zip(
+        np.atleast_2d(np.asarray(orbitals.mo_energy)), np.atleast_2d(orbitals.mo_occ), strict=True
+    )
+    for energies, occ in spins:
+        order = np.argsort(-occ, kind="stable")
+        level = (np.abs(np.diff(energies[order])) < _DEGENERATE) & (np.diff(occ[order]) == 0)
+        for edge in (first, stop):
+            if 0 < edge < len(occ) and level[edge - 1] and orbitals.source != "matrix":
+                warnings.warn(
+                    f"Orbitals {edge} and {edge + 1} (counting from 1) are degenerate, and only "
+                    "one of them is stored. Correlated energies will then depend on an arbitrary "
+                    "choice. Move the edge of the active space or frozen core past the whole set.",
+                    EritransWarning,
+                    stacklevel=2,
+                )
+                return

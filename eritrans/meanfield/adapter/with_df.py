@@ -1,0 +1,177 @@
+"""The object that stands where PySCF expects its density-fitting tensor."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from pyscf import df, lib
+
+from eritrans._types import Floats, Mole
+from eritrans.errors import InputError, UnsupportedError
+from eritrans.factor.cholesky import Cholesky
+from eritrans.factor.factor import Factor
+from eritrans.factor.storage import batches
+from eritrans.meanfield.adapter.cache import References, Request, VectorCache
+from eritrans.meanfield.adapter.refusals import refuse_auxiliary_basis, refuse_complex, refuse_gpu
+
+T = TypeVar("T")
+
+
+class CholeskyDF(df.DF):
+    """PySCF's DF interface over the vectors of ``mol`` as it is at the moment of each call."""
+
+    # Every route to an auxiliary basis reads or sets one of these two.
+    auxbasis = auxmol = property(refuse_auxiliary_basis, refuse_auxiliary_basis)
+    to_gpu = refuse_gpu
+    _was_reset = False  # by a method built on the mean field, which itself only sets mol
+
+    def __init__(self, mol: Mole, cache: VectorCache) -> None:
+        # DF.__init__ would set up the attributes that are refused here.
+        self.mol, self.stdout, self.verbose = mol, mol.stdout, mol.verbose
+        self.max_memory = mol.max_memory
+        self._cache = cache
+        self._references: References = {}
+
+    @property
+    def tol(self) -> float:
+        return self._cache.tol
+
+    @property
+    def _cderi(self) -> "_Tensor":
+        if self._was_reset:
+            # Only MP2 gets here after a reset, and it would go on with its old orbital energies.
+            raise UnsupportedError(
+                "After a reset, as in a scanner or a solvent, pyscf.mp.MP2(mf) would keep stale "
+                "orbital energies. Make it with mf.MP2() instead."
+            )
+        # Never None, which PySCF's MP2 takes as leave to fit its own integrals.
+        return _Tensor(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("_cderi", "_cderi_to_save"):
+            if value is not None:
+                raise UnsupportedError(
+                    f"{name} cannot be set after cholesky_fit. Save vectors with "
+                    "eritrans.run(..., save_ao=True), and load them with cholesky_fit(mf, path)."
+                )
+            return
+        if name == "__class__" and not issubclass(value, CholeskyDF):
+            # AGF2 swaps in a DF class of its own, which would discard all of this one.
+            value = lib.make_class((CholeskyDF, value))
+        super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        settings = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("mol", "stdout", "_cache", "_references")
+        }
+        return CholeskyDF, (self.mol, self._cache), settings
+
+    def copy(self) -> "CholeskyDF":
+        other = super().copy()
+        other._references = dict(self._references)
+        return other
+
+    def reset(self, mol: Mole = None) -> "CholeskyDF":
+        if mol is not None:
+            self.mol = mol
+        self._was_reset = True
+        return self
+
+    def build(self) -> "CholeskyDF":
+        self._vectors()
+        return self
+
+    def dump_flags(self, verbose: Any = None) -> "CholeskyDF":
+        log = lib.logger.new_logger(self, verbose)
+        log.info("Cholesky vectors from eritrans, tol = %g", self.tol)
+        return self
+
+    def get_naoaux(self) -> int:
+        return self._vectors().rank
+
+    def loop(self, blksize: int | None = None) -> Iterator[Floats]:
+        factor = self._whole()
+        # Some callers count on blocks of exactly the size that they asked for.
+        for start, stop in batches(factor.rank, max(1, int(blksize or self.blockdim))):
+            yield factor.packed(start, stop)
+
+    def ao2mo(self, mo_coeffs: Any, compact: bool = True) -> Floats:
+        refuse_complex(*mo_coeffs)
+        return super().ao2mo(mo_coeffs, compact)
+
+    get_mo_eri = ao2mo
+
+    def get_jk(
+        self,
+        dm: Any,
+        hermi: int = 1,
+        with_j: bool = True,
+        with_k: bool = True,
+        direct_scf_tol: float | None = None,
+        omega: float | None = None,
+    ) -> tuple[Any, Any]:
+        """J and K of any densities, whatever ``hermi`` says. No ``omega`` means ``mol.omega``."""
+        dm, n = np.asarray(dm), int(self.mol.nao_nr())
+        if dm.shape[-2:] != (n, n):
+            raise InputError(
+                f"The density has shape {dm.shape}, but the molecule has {n} basis functions. "
+                "Pass (..., n, n) matrices in this molecule's basis."
+            )
+        split = np.iscomplexobj(dm)
+        real = np.stack([dm.real, dm.imag]) if split else dm
+        operator = float(self.mol.omega if omega is None else omega)
+        request = Request(operator, real, bool(with_j), bool(with_k))
+        matrices: Any = self._cache.ask(self.mol, self._references, request)[1]
+        j, k = (each[0] + 1j * each[1] if split else each for each in matrices)
+        return j if with_j else None, k if with_k else None
+
+    @contextmanager
+    def range_coulomb(self, omega: float | None) -> Iterator["CholeskyDF"]:
+        with self.mol.with_range_coulomb(omega or 0.0):
+            yield self
+
+    def _for(self, mol: Mole) -> "CholeskyDF":
+        other = self.copy()
+        other.mol, other._was_reset = mol, False
+        return other
+
+    def _run_on_root(self, work: Callable[[], T]) -> T:
+        return self._cache.run_on_root(self.mol, self._references, work)
+
+    def _vectors(self) -> Cholesky:
+        return self._cache.ask(self.mol, self._references, Request(float(self.mol.omega)))[0]
+
+    def _whole(self) -> Factor:
+        self._cache.require_one_process("methods that read all of them, such as MP2 and CASSCF")
+        return Factor(self._vectors())
+
+
+class _Tensor:
+    """``_cderi``, which becomes an array only for the few methods that use it as one."""
+
+    def __init__(self, source: CholeskyDF) -> None:
+        self._source = source
+
+    @cached_property
+    def _array(self) -> Floats:
+        return self._source._whole().packed()
+
+    def __len__(self) -> int:
+        return self._source.get_naoaux()
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice) and index.step is None:
+            return self._source._whole().packed(index.start, index.stop)
+        return self._array[index]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(self._array, dtype) if copy else np.asarray(self._array, dtype)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._array, name)

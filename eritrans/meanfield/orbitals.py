@@ -1,0 +1,178 @@
+"""The orbitals of a run: one determinant, from our SCF or from the user."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyscf import scf
+
+from eritrans._types import Floats, Mole
+from eritrans.errors import EritransWarning, InputError, UnsupportedError
+from eritrans.factor.checks import check_orbitals
+from eritrans.factor.cholesky import Cholesky
+from eritrans.meanfield.jk import build_jk
+
+REFERENCES = ("rhf", "rohf", "uhf")
+
+
+@dataclass(frozen=True)
+class Orbitals:
+    """A determinant. The arrays are as in PySCF, with a leading spin axis for UHF only.
+
+    Attributes:
+        hcore: (n, n), the one-electron Hamiltonian over the AOs.
+        energy: The determinant's energy with the Cholesky integrals.
+        source: "scf" for our own SCF, else the class that they came from, or "matrix".
+    """
+
+    reference: str
+    mo_coeff: Floats
+    mo_occ: Floats
+    mo_energy: Floats | None
+    hcore: Floats
+    nuclear_energy: float
+    energy: float = np.nan
+    source: str = "scf"
+
+    def by_spin(self) -> list[tuple[Floats, Floats]]:
+        """The coefficients and occupations of each separate set of orbitals."""
+        if self.reference == "uhf":
+            return list(zip(self.mo_coeff, self.mo_occ, strict=True))
+        return [(self.mo_coeff, self.mo_occ)]
+
+    def densities(self) -> Floats:
+        """(2, n, n): the alpha and the beta density."""
+        sets = self.by_spin()
+        filled = [c[:, occ > 0] for c, occ in sets] + [c[:, occ > 1] for c, occ in sets]
+        return np.array([c @ c.T for c in filled[:2]])
+
+
+def choose_reference(mol: Mole, reference: str | None) -> str:
+    """RHF for singlets and ROHF otherwise, unless the user says."""
+    if mol.spin < 0:
+        raise InputError(f"mol.spin is {mol.spin}. Use {-mol.spin}: the integrals are the same.")
+    try:
+        if min(mol.nelec) < 0 or mol.nelectron < 1 or max(mol.nelec) > mol.nao:
+            raise RuntimeError
+    except (RuntimeError, AssertionError):
+        raise InputError(
+            f"{mol.nelectron} electrons with {mol.spin} unpaired cannot be placed in {mol.nao} "
+            "orbitals. Check the charge, the spin and the basis."
+        ) from None
+    if reference is None:
+        return "rohf" if mol.spin else "rhf"
+    if str(reference).lower() not in REFERENCES:
+        raise InputError(f"The reference must be rhf, rohf or uhf, not {reference!r}.")
+    if reference.lower() == "rhf" and mol.spin:
+        raise InputError(
+            f"RHF needs a singlet, and the multiplicity is {mol.spin + 1}. "
+            "Choose the reference rohf or uhf."
+        )
+    return reference.lower()
+
+
+def from_method(source: Any, mo_coeff: Any) -> Orbitals:
+    """The orbitals of a mean-field or CASSCF object, or ``mo_coeff`` in their place."""
+    mol, mf = source.mol, getattr(source, "_scf", source) if is_cas(source) else source
+    if not isinstance(mf, scf.hf.SCF):
+        raise InputError(
+            f"A {type(source).__name__} object has no orbitals. Pass a molecule, a "
+            "mean-field object (a correlated method's is its `_scf`) or a CASSCF object."
+        )
+    if "with_solvent" in {*vars(source), *vars(mf)}:
+        warnings.warn(
+            "The solvent shaped these orbitals, but its reaction field is not stored: the file "
+            "holds the Hamiltonian and the energy of the molecule in vacuum.",
+            EritransWarning,
+            stacklevel=2,
+        )
+    if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
+        raise UnsupportedError(
+            f"{type(source).__name__} orbitals are not supported: GHF and relativistic spinors "
+            "mix the spins. Use RHF, ROHF or UHF, their Kohn-Sham forms, or CASSCF."
+        )
+    if not is_cas(source) and tuple(getattr(source, "nelec", mol.nelec)) != tuple(mol.nelec):
+        raise InputError(
+            f"mf.nelec is {source.nelec}, but the molecule's charge and spin give {mol.nelec}. "
+            "Set mol.spin and mol.charge to match."
+        )
+    if mo_coeff is not None:
+        return from_matrix(mol, mo_coeff, source)
+    if not getattr(source, "converged", mf.converged):  # UCASCI has no such flag
+        raise InputError(
+            f"The {type(source).__name__} object has not converged. Run it until it has, "
+            "or pass its orbitals as mo_coeff= to use them as they are."
+        )
+    orbitals = replace(from_matrix(mol, source.mo_coeff, source), source=type(source).__name__)
+    if is_cas(source):
+        return orbitals
+    occ = np.asarray(source.mo_occ, dtype=float)
+    whole = occ.shape == orbitals.mo_occ.shape and np.abs(occ - occ.round()).max() < 1e-8
+    if not whole or not np.array_equal(np.sort(occ.round()), np.sort(orbitals.mo_occ)):
+        raise UnsupportedError(
+            "The occupations are fractional or do not add up to the molecule's electrons, so "
+            "they are not one determinant. Pass mo_coeff= to fill the orbitals in order."
+        )
+    return replace(orbitals, mo_occ=occ.round(), mo_energy=np.array(source.mo_energy))
+
+
+def is_cas(source: Any) -> bool:
+    """Whether this is a CASSCF or CASCI object."""
+    return hasattr(source, "ncas") and hasattr(source, "nelecas")
+
+
+def from_matrix(mol: Mole, mo_coeff: Any, method: Any = None) -> Orbitals:
+    """Orthonormal orbitals, or an alpha and a beta set, filled from the first column on."""
+    reference = choose_reference(mol, None)
+    listed = isinstance(mo_coeff, list | tuple | np.ndarray) and np.iterable(mo_coeff)
+    unrestricted = listed and len(mo_coeff) == 2 and np.ndim(mo_coeff[0]) == 2
+    sets = [check_orbitals(c, mol.nao) for c in (mo_coeff if unrestricted else [mo_coeff])]
+    overlap, count = mol.intor_symmetric("int1e_ovlp"), sets[0].shape[1]
+    advice = "eritrans.transform takes any matrix, but gives the two-electron integrals alone."
+    if count < mol.nelec[0] or sets[-1].shape[1] != count:
+        raise InputError(
+            f"mo_coeff needs at least the {mol.nelec[0]} occupied orbitals, first, and as many "
+            f"columns for each spin; choose among them with frozen_core or active. {advice}"
+        )
+    if max(np.abs(c.T @ overlap @ c - np.eye(count)).max() for c in sets) > 1e-6:
+        raise InputError(f"The orbitals are not orthonormal in this molecule's basis. {advice}")
+    occ = np.array([np.arange(count) < electrons for electrons in mol.nelec], dtype=float)
+    return Orbitals(
+        reference="uhf" if unrestricted else reference,
+        mo_coeff=np.array(sets) if unrestricted else sets[0],
+        mo_occ=occ if unrestricted else occ.sum(axis=0),
+        mo_energy=None,
+        hcore=_real_hcore(scf.hf.get_hcore(mol) if method is None else method.get_hcore(), mol.nao),
+        nuclear_energy=float((mol if method is None else method).energy_nuc()),
+        source="matrix",
+    )
+
+
+def _real_hcore(hcore: Any, n: int) -> Floats:
+    if np.shape(hcore) == (2, n, n) and np.array_equal(*hcore):
+        hcore = hcore[0]
+    if np.iscomplexobj(hcore) or np.shape(hcore) != (n, n):
+        raise UnsupportedError(
+            "The one-electron Hamiltonian is complex or depends on spin, which the file cannot "
+            "hold. eritrans.transform gives the two-electron integrals alone."
+        )
+    return np.array(hcore, dtype=float)
+
+
+def mean_field(cholesky: Cholesky, hcore: Floats, densities: Floats) -> tuple[Floats, float]:
+    """The alpha and beta Fock matrices of two spin densities, and their electronic energy."""
+    closed = np.array_equal(*densities)
+    j, k = build_jk(cholesky, densities[:1] if closed else densities)
+    fock = np.broadcast_to(hcore + j[0] + j[-1] - k, densities.shape)
+    return fock, 0.5 * float(np.vdot(hcore + fock, densities))
+
+
+def evaluate(orbitals: Orbitals, cholesky: Cholesky) -> Orbitals:
+    """Add the energy to a user's orbitals, and the Fock diagonal if they have no energies."""
+    fock, energy = mean_field(cholesky, orbitals.hcore, orbitals.densities())
+    mo_energy = orbitals.mo_energy
+    if mo_energy is None:
+        c = orbitals.mo_coeff
+        mo_energy = (c * ((fock if c.ndim == 3 else fock.mean(axis=0)) @ c)).sum(axis=-2)
+    return replace(orbitals, energy=energy + orbitals.nuclear_energy, mo_energy=mo_energy)

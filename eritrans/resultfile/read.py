@@ -1,0 +1,251 @@
+"""Read the result file. The small parts are read and checked at once, the vectors on demand."""
+
+import math
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from eritrans._types import Floats, Mole
+from eritrans.errors import InputError
+from eritrans.factor.cholesky import Cholesky, packed_index, pair_count
+from eritrans.meanfield.active import Hamiltonian
+from eritrans.meanfield.orbitals import REFERENCES, Orbitals
+from eritrans.resultfile import FORMAT, SUFFIXES, VERSION
+from eritrans.resultfile.molecule import MoleculeRecord
+from eritrans.runtime.context import Context
+
+
+class DamagedFileError(InputError):
+    """The file is ours, but cannot be trusted."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """An open file.
+
+    Attributes:
+        orbitals: The /scf group. Its ``hcore`` is empty unless the file holds an unusual one.
+        mo: The vectors of each spin that is stored.
+    """
+
+    path: Path
+    file: h5py.File
+    mol: Mole
+    orbitals: Orbitals
+    hamiltonian: Hamiltonian
+    mo: list[Cholesky]
+    ao: Cholesky | None
+    pair_cutoff: float
+    eritrans_version: str
+
+
+@contextmanager
+def _reporting_damage(path: Path) -> Iterator[None]:
+    """Turn whatever a damaged file makes h5py or NumPy raise into one message."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        text = str(error.args[-1] if error.args else error)
+        if "truncated file" in text:
+            text = "it has been cut short"
+        elif "filter returned failure" in text or "checksum" in text:
+            text = "a checksum does not match"
+        raise DamagedFileError(
+            f"{path} is damaged: {text}. Copy it again from its source, or repeat the run."
+        ) from None
+
+
+class _FileVectors:
+    def __init__(self, dataset: h5py.Dataset, path: Path) -> None:
+        self._dataset, self._path = dataset, path
+
+    def read(self, start: int, stop: int) -> Floats:
+        if not self._dataset:
+            raise InputError(f"{self._path} is closed. Read its vectors inside the `with` block.")
+        with _reporting_damage(self._path):
+            return _finite(self._dataset[start:stop], "a vector")
+
+
+def read_contents(path: Path, context: Context) -> Contents:
+    """Open a file, or say why it is not a usable result."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not a file. Name the .h5 file that `eritrans run` wrote.")
+        path.open("rb").close()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if not h5py.is_hdf5(path):
+        raise InputError(
+            f"{path} is not an HDF5 file. Name the .h5 file that `eritrans run` wrote."
+        )
+    with _reporting_damage(path):
+        try:
+            file = h5py.File(path, "r")
+        except BlockingIOError:
+            raise InputError(
+                f"{path} is open for writing in another program. Close it there."
+            ) from None
+        try:
+            _check_format(file, path)
+            return _read(file, path, context)
+        except BaseException:
+            file.close()
+            raise
+
+
+def _check_format(file: h5py.File, path: Path) -> None:
+    if "format" not in file.attrs or _text(file.attrs["format"]) != FORMAT:
+        raise InputError(
+            f"{path} is an HDF5 file, but not a finished eritrans result. "
+            "Name the file that `eritrans run` wrote."
+        )
+    version = int(file.attrs["format_version"])
+    if version > VERSION:
+        raise InputError(
+            f"{path} has format version {version}, newer than the {VERSION} that this eritrans "
+            "reads. Upgrade eritrans."
+        )
+    _expect(version == VERSION, "its format version is not valid")
+
+
+def _read(file: h5py.File, path: Path, context: Context) -> Contents:
+    mol, tol = _read_molecule(file).build(), _number(file, "tol")
+    n, reference = int(mol.nao), _text(file["scf"].attrs["reference"])
+    _expect(reference in REFERENCES and tol > 0, "its reference or tolerance is not valid")
+    spins = (2,) if reference == "uhf" else ()
+    mo_coeff = _array(file, "scf/mo_coeff", (*spins, n, None))
+    unusual = "hcore" in file["scf"]
+    orbitals = Orbitals(
+        reference=reference,
+        mo_coeff=mo_coeff,
+        mo_occ=_array(file, "scf/mo_occ", (*spins, mo_coeff.shape[-1])),
+        mo_energy=_array(file, "scf/mo_energy", (*spins, mo_coeff.shape[-1])),
+        hcore=_array(file, "scf/hcore", (n, n)) if unusual else np.empty((0, 0)),
+        nuclear_energy=_number(file["scf/hcore"], "nuclear_energy")
+        if unusual
+        else mol.energy_nuc(),
+        energy=_number(file["scf"], "energy"),
+        source=_text(file["scf"].attrs.get("orbitals", "scf")),
+    )
+    suffixes, m = SUFFIXES[: 1 + len(spins)], _dataset(file, "mo/coeff", (n, None)).shape[1]
+    nelec = int(file["mo"].attrs["nalpha"]), int(file["mo"].attrs["nbeta"])
+    frozen = mol.nelec[0] - nelec[0]
+    fits = 0 <= nelec[1] <= nelec[0] <= m and 0 <= frozen == mol.nelec[1] - nelec[1]
+    _expect(fits and frozen + m <= mo_coeff.shape[-1], "its electron counts disagree")
+    hamiltonian = Hamiltonian(
+        coeff=[_array(file, f"mo/coeff{suffix}", (n, m)) for suffix in suffixes],
+        hcore=[_array(file, f"mo/hcore{suffix}", (m, m)) for suffix in suffixes],
+        ecore=_number(file["mo"], "ecore"),
+        nelec=nelec,
+        frozen=frozen,
+    )
+    pivots = _pairs(file, "cholesky/pivots", n)
+    residual = _array(file, "cholesky/residual", (len(pivots) + 1,))
+
+    def vectors(name: str, norb: int, pairs: Any = None) -> Cholesky:
+        width = pair_count(norb) if pairs is None else len(pairs)
+        stored = _FileVectors(_dataset(file, name, (len(pivots), width)), path)
+        return Cholesky(
+            stored,
+            norb,
+            pairs,
+            tol,
+            pivots,
+            residual,
+            context,
+            None if pairs is None else mol.copy(),
+        )
+
+    return Contents(
+        path=path,
+        file=file,
+        mol=mol,
+        orbitals=orbitals,
+        hamiltonian=hamiltonian,
+        mo=[vectors(f"mo/vectors{suffix}", m) for suffix in suffixes],
+        ao=vectors("ao/vectors", n, _pairs(file, "ao/pairs", n)) if "ao" in file else None,
+        pair_cutoff=_number(file["cholesky"], "pair_cutoff")
+        if "pair_cutoff" in file["cholesky"].attrs
+        else tol,
+        eritrans_version=_text(file.attrs["eritrans_version"]),
+    )
+
+
+def _read_molecule(file: h5py.File) -> MoleculeRecord:
+    def checked_text(name: str) -> str:
+        dataset = _dataset(file, f"molecule/{name}", ())
+        text = _text(dataset[()])
+        crc = zlib.crc32(text.encode())
+        _expect(dataset.attrs.get("crc32", crc) == crc, f"the checksum of the {name} differs")
+        return text
+
+    attrs = file["molecule"].attrs
+    return MoleculeRecord(
+        symbols=[_text(symbol) for symbol in _dataset(file, "molecule/symbols", (None,))[()]],
+        coordinates=_array(file, "molecule/coordinates", (None, 3)),
+        basis=checked_text("basis"),
+        ecp=checked_text("ecp"),
+        charge=int(attrs["charge"]),
+        multiplicity=int(attrs["multiplicity"]),
+        cartesian=bool(attrs["cartesian"]),
+        omega=_number(file, "omega"),
+    )
+
+
+def _expect(condition: Any, otherwise: str) -> None:
+    if not condition:
+        raise ValueError(otherwise)
+
+
+def _text(value: Any) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _finite(values: Any, name: str) -> Floats:
+    _expect(np.isfinite(values).all(), f"{name} holds a number that is not finite")
+    return np.asarray(values, dtype=np.float64)
+
+
+def _number(node: Any, name: str) -> float:
+    return float(_finite(float(node.attrs[name]), name))
+
+
+def _dataset(file: h5py.File, name: str, shape: tuple[int | None, ...]) -> h5py.Dataset:
+    """A dataset of this shape, in which None is any length, that was written to its end."""
+    _expect(name in file and isinstance(file[name], h5py.Dataset), f"/{name} is missing")
+    dataset = file[name]
+    found = dataset.shape or ()
+    fits = len(found) == len(shape) and all(
+        w in (None, f) for w, f in zip(shape, found, strict=True)
+    )
+    _expect(fits, f"/{name} has the shape {found}, which does not match the rest")
+    # HDF5 would read what was never written as zeros.
+    if dataset.chunks:
+        chunks = math.prod(
+            -(-size // step) for size, step in zip(found, dataset.chunks, strict=True)
+        )
+        whole = dataset.id.get_num_chunks() == chunks
+    else:
+        whole = not dataset.size or dataset.id.get_storage_size() > 0
+    _expect(whole, f"part of /{name} was never written")
+    return dataset
+
+
+def _array(file: h5py.File, name: str, shape: tuple[int | None, ...]) -> Floats:
+    return _finite(_dataset(file, name, shape)[()], f"/{name}")
+
+
+def _pairs(file: h5py.File, name: str, n: int) -> Any:
+    pairs = _array(file, name, (None, 2)).astype(np.intp)
+    ordered = ((pairs[:, 1] >= 0) & (pairs[:, 1] <= pairs[:, 0]) & (pairs[:, 0] < n)).all()
+    distinct = len(np.unique(packed_index(pairs))) == len(pairs)
+    _expect(ordered and distinct, f"/{name} does not hold distinct AO pairs")
+    return pairs

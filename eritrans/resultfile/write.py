@@ -1,0 +1,136 @@
+"""Write the result file, a block of vectors at a time."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pyscf
+from pyscf import scf
+
+from eritrans._version import __version__
+from eritrans.factor.cholesky import Cholesky
+from eritrans.integrals.matrix import pair_cutoff
+from eritrans.meanfield.active import Hamiltonian
+from eritrans.meanfield.orbitals import Orbitals
+from eritrans.resultfile import FORMAT, SUFFIXES, VERSION
+from eritrans.resultfile.molecule import MoleculeRecord
+
+
+@contextmanager
+def create_hdf5(path: Path, **options: Any) -> Iterator[h5py.File]:
+    """A new HDF5 file whose failures to write, even on closing, come out as OSError."""
+    # Without a chunk cache a full disk shows at the write, not in some later destructor.
+    file = h5py.File(path, "w", locking=False, rdcc_nbytes=0, **options)
+    try:
+        yield file
+        file.close()
+    except RuntimeError as error:
+        if type(error) is not RuntimeError:
+            raise
+        raise OSError(str(error)) from error
+    finally:
+        with suppress(OSError, RuntimeError):
+            file.close()
+
+
+def write_result(
+    path: Path | None,
+    record: MoleculeRecord,
+    orbitals: Orbitals,
+    hamiltonian: Hamiltonian,
+    *,
+    ao: Cholesky,
+    mo: list[Cholesky],
+    save_ao: bool,
+) -> None:
+    """All processes call this; the root has the ``path`` and the others send it their vectors."""
+    sets = {f"mo/vectors{suffix}": each for suffix, each in zip(SUFFIXES, mo, strict=False)}
+    if save_ao:
+        sets["ao/vectors"] = ao = ao.in_packed_order()
+    if path is None:
+        _write_vectors(None, sets)
+        return
+    # From HDF5 1.10 on, attributes and chunk indexes carry checksums too.
+    with create_hdf5(path, libver=("v110", "v110")) as file:
+        _write_molecule(file.create_group("molecule"), record)
+        _write_scf(file.create_group("scf"), orbitals, record)
+        _write_hamiltonian(file.create_group("mo"), hamiltonian)
+        _put(file, "cholesky/pivots", ao.pivots.astype(np.int64))
+        _put(file, "cholesky/residual", ao.residual)
+        file["cholesky"].attrs["pair_cutoff"] = pair_cutoff(ao.mol, ao.tol)
+        if save_ao:
+            _put(file, "ao/pairs", np.column_stack(ao.indices()).astype(np.int64))
+        _write_vectors(file, sets)
+        # Last, so that no file cut off earlier can pass for a result.
+        file.attrs.update(
+            format=FORMAT,
+            format_version=VERSION,
+            eritrans_version=__version__,
+            pyscf_version=pyscf.__version__,
+            tol=ao.tol,
+            omega=record.omega,
+        )
+
+
+def _put(group: h5py.Group, name: str, data: Any) -> None:
+    group.create_dataset(name, data=data, fletcher32=np.size(data) > 0)
+
+
+def _write_molecule(group: h5py.Group, record: MoleculeRecord) -> None:
+    group.attrs.update(
+        charge=record.charge, multiplicity=record.multiplicity, cartesian=record.cartesian
+    )
+    _put(group, "symbols", np.array(record.symbols, dtype="S"))
+    _put(group, "coordinates", record.coordinates)
+    for name, text in (("basis", record.basis), ("ecp", record.ecp)):
+        # HDF5 has no checksum for strings.
+        group.create_dataset(name, data=text).attrs["crc32"] = zlib.crc32(text.encode())
+
+
+def _write_scf(group: h5py.Group, orbitals: Orbitals, record: MoleculeRecord) -> None:
+    group.attrs.update(
+        reference=orbitals.reference,
+        energy=orbitals.energy,
+        converged=orbitals.source != "matrix",
+        orbitals=orbitals.source,
+    )
+    for name in ("mo_coeff", "mo_energy", "mo_occ"):
+        _put(group, name, getattr(orbitals, name))
+    plain = record.build()
+    usual = np.allclose(orbitals.hcore, scf.hf.get_hcore(plain), rtol=1e-12, atol=1e-11)
+    if not usual or abs(orbitals.nuclear_energy - plain.energy_nuc()) > 1e-9:
+        _put(group, "hcore", orbitals.hcore)
+        group["hcore"].attrs["nuclear_energy"] = orbitals.nuclear_energy
+
+
+def _write_hamiltonian(group: h5py.Group, hamiltonian: Hamiltonian) -> None:
+    nalpha, nbeta = hamiltonian.nelec
+    group.attrs.update(ecore=hamiltonian.ecore, nalpha=nalpha, nbeta=nbeta)
+    for suffix, coeff, hcore in zip(SUFFIXES, hamiltonian.coeff, hamiltonian.hcore, strict=False):
+        _put(group, "coeff" + suffix, coeff)
+        _put(group, "hcore" + suffix, hcore)
+
+
+def _write_vectors(file: h5py.File | None, sets: dict[str, Cholesky]) -> None:
+    context = next(iter(sets.values())).context
+    with context.phase("transform") as advance, context.pool() as pool:
+        for done, (name, vectors) in enumerate(sets.items()):
+            rank, width = vectors.rank, vectors.width
+            # A chunk is read whole, so it is small: at most 1 MB, unless one vector is more. It is
+            # written whole too, so it lies within one process's batch.
+            batch = vectors.batch_size() if context.comm.size == 1 else 1
+            rows = min(rank, batch, max(1, 2**17 >> width.bit_length()))
+            layout = {"chunks": (rows, width), "fletcher32": True} if rank and width else {}
+            if file is not None:
+                dataset = file.create_dataset(name, (rank, width), np.float64, **layout)
+            for which, values in vectors.blocks_on_root(pool):
+                if which.step == 1:
+                    dataset[which] = values
+                else:  # HDF5 copies a strided selection far more slowly than its rows
+                    for index, row in zip(range(rank)[which], values, strict=True):
+                        dataset[index] = row
+                advance((done + which.stop / rank) / len(sets), f"vector {which.stop} of {rank}")

@@ -1,0 +1,161 @@
+"""What a calculation may use, and whom it tells of its progress."""
+
+import math
+import numbers
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pyscf import lib
+
+from eritrans._types import Mole, PathName
+from eritrans.errors import InputError
+from eritrans.runtime import blocks, frontend, memory
+from eritrans.runtime.communicator import Communicator
+from eritrans.runtime.frontend import Advance, Progress, no_progress
+from eritrans.runtime.threads import MAX_THREADS, Pool, default_threads, open_pool
+
+_THREAD_MEMORY = 128 * memory.MB  # by default, no more threads than have this much each
+
+
+@dataclass
+class Context:
+    """Threads, memory, scratch space and processes.
+
+    Attributes:
+        limit: The most that this process may hold, in bytes.
+        limit_name: What the user calls that limit.
+        threads_chosen: Whether the user set the number of threads.
+        log: Told what is worth a line beside the progress.
+        seconds: Wall time by phase.
+        bytes_sent: What this process sent to others, by phase.
+    """
+
+    threads: int
+    limit: int
+    limit_name: str
+    scratch: Path
+    comm: Communicator
+    threads_chosen: bool = False
+    progress: Progress = no_progress
+    log: Callable[[str], None] = lambda text: None
+    seconds: dict[str, float] = field(default_factory=dict)
+    bytes_sent: dict[str, int] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.store = blocks.BlockStore(self.scratch)
+        self._start_size = _size_without_blocks()
+
+    @classmethod
+    def create(
+        cls,
+        *,
+        max_memory: str | float | None = None,
+        threads: int | None = None,
+        scratch: PathName | None = None,
+        comm: Any = None,
+        limit_name: str | None = None,
+    ) -> "Context":
+        """Check a user's settings, and fill in those left out."""
+        comm = make_communicator(comm)
+        if max_memory is None:
+            limit = memory.default_limit(comm.processes_on_node)
+        else:
+            limit = memory.parse_size(max_memory)
+        chosen = threads is not None
+        if threads is None:
+            threads = min(default_threads(comm.processes_on_cores), max(2, limit // _THREAD_MEMORY))
+        elif not isinstance(threads, numbers.Integral) or not 1 <= threads <= MAX_THREADS:
+            raise InputError(f"The number of threads must be from 1 to {MAX_THREADS}.")
+        folder = Path(lib.param.TMPDIR if scratch is None else scratch).absolute()
+        if scratch is not None and not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+            raise InputError(
+                f"The scratch folder {scratch} does not exist or cannot be written to. "
+                "Create it, or choose another."
+            )
+        limit_name = limit_name or frontend.option("max_memory")
+        context = cls(int(threads), limit, limit_name, folder, comm, threads_chosen=chosen)
+        if comm.rank == 0:
+            context.progress, context.log = frontend.current().progress, frontend.current().log
+        return context
+
+    @classmethod
+    def for_molecule(
+        cls,
+        mol: Mole,
+        max_memory: str | float | None,
+        threads: int | None,
+        scratch: PathName | None,
+        comm: Any,
+    ) -> "Context":
+        """As ``create``, but a PySCF molecule carries the default memory limit."""
+        own = getattr(mol, "max_memory", None) if max_memory is None else None
+        name, limit = (None, max_memory) if own is None else ("mol.max_memory", own)
+        with make_communicator(comm).abort_on_error():
+            return cls.create(
+                max_memory=limit, threads=threads, scratch=scratch, comm=comm, limit_name=name
+            )
+
+    def least_memory(self, size: int) -> int:
+        """The process's size with ``size`` more bytes of work space and every block on disk."""
+        return _size_without_blocks() + size + memory.growth(self.threads)
+
+    def fit_threads(self, space: Callable[[int], int]) -> int:
+        """Give up default threads until their work ``space`` fits the limit, and return it."""
+        while not self.threads_chosen and self.threads > 1:
+            if self.least_memory(space(self.threads)) <= self.limit:
+                break
+            self.threads -= 1 + self.threads // 8
+        return space(self.threads)
+
+    def check_memory(self, size: int, purpose: str) -> int:
+        """Refuse if ``size`` more bytes cannot fit; else return the room left for blocks."""
+        if self.least_memory(size) + blocks.resident_bytes() > self.limit:
+            memory.return_free_pages()
+        least = self.least_memory(size)
+        # What the process has grown by since the start is no longer to come.
+        grown = max(0, _size_without_blocks() - self._start_size)
+        if least - min(grown, 3 * memory.growth(self.threads) // 4) > self.limit:
+            # Rounded up past the few MB by which a process's size varies between runs.
+            advice = 10 * math.ceil(least / (10 * memory.MB) + 0.5)
+            raise InputError(
+                f"{memory.format_size(self.limit)} of memory is too little for {purpose}. "
+                f"Raise {self.limit_name} to at least {advice} MB."
+            )
+        return max(0, self.limit - least)
+
+    def reserve(self, size: int, purpose: str) -> None:
+        """Make room for ``size`` more bytes of work space, moving blocks to disk if need be."""
+        self.store.capacity = self.check_memory(size, purpose)
+        blocks.spill(blocks.resident_bytes() - self.store.capacity)
+
+    def pool(self) -> AbstractContextManager[Pool]:
+        return open_pool(self.threads)
+
+    @contextmanager
+    def phase(self, name: str, *, shown: bool = True) -> Iterator[Advance]:
+        """Time a phase and show its progress."""
+        start, sent = time.perf_counter(), self.comm.bytes_sent
+        with (self.progress if shown else no_progress)(name) as advance:
+            yield advance
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+        self.bytes_sent[name] = self.bytes_sent.get(name, 0) + self.comm.bytes_sent - sent
+
+
+def _size_without_blocks() -> int:
+    return memory.resident() - blocks.resident_bytes()
+
+
+def make_communicator(comm: Any) -> Communicator:
+    """Our wrapper of an mpi4py communicator, or that of a serial run."""
+    if comm is None:
+        return Communicator()
+    try:
+        from eritrans.runtime.mpi import communicator_of
+    except ImportError:
+        raise InputError("comm= needs mpi4py: pip install mpi4py") from None
+    return communicator_of(comm)

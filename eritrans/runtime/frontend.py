@@ -1,0 +1,50 @@
+"""Who is calling: a Python program, or the command line with its progress display and flags."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import TypeAlias
+
+# Told the fraction of a phase that is done, and a few words on its state.
+Advance: TypeAlias = Callable[[float, str], None]
+Progress: TypeAlias = Callable[[str], AbstractContextManager[Advance]]
+
+
+def no_progress(phase: str) -> AbstractContextManager[Advance]:
+    return nullcontext(lambda fraction, note: None)
+
+
+@dataclass(frozen=True)
+class Frontend:
+    """How the user is addressed.
+
+    Attributes:
+        flags: Whether options are command-line flags rather than Python keywords.
+        log: Told what is worth a line beside the progress.
+    """
+
+    flags: bool = False
+    progress: Progress = no_progress
+    log: Callable[[str], None] = lambda text: None
+
+
+_stack = [Frontend()]
+
+
+def current() -> Frontend:
+    return _stack[-1]
+
+
+@contextmanager
+def using(frontend: Frontend) -> Iterator[None]:
+    """Calls made inside the block come from this frontend."""
+    _stack.append(frontend)
+    try:
+        yield
+    finally:
+        _stack.pop()
+
+
+def option(keyword: str) -> str:
+    """An option as the caller writes it: ``--max-memory`` or ``max_memory``."""
+    return "--" + keyword.replace("_", "-") if current().flags else keyword

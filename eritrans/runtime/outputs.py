@@ -1,0 +1,170 @@
+"""Outputs that appear whole or not at all, and never at the cost of an earlier file."""
+
+import errno
+import fcntl
+import glob
+import os
+import secrets
+import shutil
+import subprocess
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from eritrans.errors import CalculationError, InputError
+from eritrans.runtime.memory import format_size
+
+_LONGEST_NAME = 230  # bytes; what is kept beside an output has a longer name, and 255 is the most
+
+
+def as_path(name: Any) -> Path:
+    """A Python user's file name."""
+    if not isinstance(name, str | os.PathLike):
+        raise InputError(f"Expected the name of a file, not {type(name).__name__}.")
+    return Path(name)
+
+
+def check_output(path: Path, *, force: bool) -> None:
+    """Refuse a path that could not be written, or that holds something already."""
+    if len(os.fsencode(path.name)) > _LONGEST_NAME:
+        raise InputError("The output's name is too long. Name a shorter one with -o.")
+    try:
+        if path.is_dir():
+            raise InputError(f"The output {path} is a folder. Name a file with -o.")
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.stat()  # a loop of links raises here, where pathlib's tests would say no
+        if not (folder := path.resolve().parent).is_dir():
+            raise InputError(f"The output's folder {folder} does not exist. Create it first.")
+        if path.exists() and not path.is_file():
+            raise InputError(f"The output {path} is not an ordinary file. Name another with -o.")
+        if os.path.lexists(path) and not force:
+            raise _exists(path)
+    except OSError as error:
+        raise InputError(f"Cannot use the output {path}: {error.strerror}.") from None
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(f"The folder {folder} cannot be written to. Name another with -o.")
+
+
+def refuse_input(path: Path, targets: list[Path]) -> None:
+    """Refuse outputs that are the input ``path`` under any name."""
+    for target in targets:
+        with suppress(OSError):
+            if target.samefile(path):
+                raise InputError(f"The output {target} is the input. Name another with -o.")
+
+
+def check_disk(folder: Path, size: int, advice: str) -> None:
+    """Refuse if ``size`` more bytes would not fit in the folder."""
+    free = shutil.disk_usage(folder).free
+    if size > free:
+        raise InputError(
+            f"About {format_size(size)} of disk is needed in {folder}, and {format_size(free)} "
+            f"is free. {advice}"
+        )
+
+
+def _exists(path: Path) -> InputError:
+    return InputError(
+        f"{path} already exists. Name another output, or replace it with --force "
+        "(force=True in Python)."
+    )
+
+
+@contextmanager
+def lock_output(path: Path) -> Iterator[None]:
+    """Keep other runs away from this output, and clear what killed runs left beside it."""
+    path = path.resolve()
+    lock = path.with_name(f".{path.name}.lock")
+    try:
+        descriptor, exclusive = _lock(lock)
+    except BlockingIOError:
+        raise InputError(
+            f"Another run is writing {path}. Wait for it, or name another output."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {path.parent}: {error.strerror}. Name another output."
+        ) from None
+    try:
+        if exclusive:
+            for stale in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
+                stale.unlink(missing_ok=True)
+        yield
+    finally:
+        lock.unlink(missing_ok=True)
+        os.close(descriptor)
+
+
+def _lock(lock: Path) -> tuple[int, bool]:
+    """The open lock file, and whether its file system could really lock it."""
+    while True:
+        descriptor = os.open(lock, os.O_CREAT | os.O_RDWR, 0o666)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(descriptor)
+            raise
+        except OSError:
+            return descriptor, False  # each run still has a partial file of its own
+        # The run before may have removed the file between our opening and locking it.
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(descriptor), os.stat(lock)):
+                return descriptor, True
+        os.close(descriptor)
+
+
+@contextmanager
+def atomic_file(path: Path, *, force: bool) -> Iterator[Path]:
+    """Yield a hidden path to write; it takes the name ``path`` if the block succeeds."""
+    target = path.resolve()
+    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with _removed_afterwards(partial):
+            yield partial
+            with open(partial, "rb") as file:
+                os.fsync(file.fileno())
+            if force:
+                with suppress(OSError):
+                    shutil.copymode(target, partial)  # a private file stays private
+                partial.replace(target)
+            else:
+                _rename_unless_taken(partial, target)
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        raise CalculationError(
+            f"Cannot write {path}: {reason}. Nothing was replaced. "
+            "Free some space, or name an output on another disk."
+        ) from None
+
+
+@contextmanager
+def _removed_afterwards(partial: Path) -> Iterator[None]:
+    """Even if this process is killed: a shell waits for its pipe to close, then deletes it."""
+    with ExitStack() as stack:
+        with suppress(OSError):
+            cleaner = subprocess.Popen(
+                ["/bin/sh", "-c", 'read -r _; rm -f -- "$0"', partial],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+            stack.callback(cleaner.communicate, b"\n")
+        stack.callback(partial.unlink, missing_ok=True)
+        yield
+
+
+def _rename_unless_taken(partial: Path, target: Path) -> None:
+    try:
+        os.link(partial, target)
+    except OSError as error:
+        # Where there are no hard links, a look beforehand is the best that can be done.
+        if error.errno != errno.EEXIST and not os.path.lexists(target):
+            partial.rename(target)
+            return
+        kept = partial.with_name(f"{target.stem}.{secrets.token_hex(4)}{target.suffix}")
+        partial.rename(kept)
+        raise CalculationError(
+            f"{target} appeared during the run and was left alone. The result is in {kept}."
+        ) from None

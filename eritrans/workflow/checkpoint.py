@@ -1,0 +1,198 @@
+"""The finished parts of a run, kept until its output is whole. Private to one release."""
+
+import hashlib
+import json
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyscf
+from pyscf import gto
+
+from eritrans._types import Floats, Ints, Mole
+from eritrans._version import __version__
+from eritrans.errors import InputError
+from eritrans.factor.pivots import Pivots
+from eritrans.factor.tiles import Round
+from eritrans.meanfield.orbitals import Orbitals
+from eritrans.resultfile.molecule import MoleculeRecord
+from eritrans.runtime.blocks import allocate
+from eritrans.runtime.communicator import Communicator
+
+_DAMAGED = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+
+
+def checkpoint_folder(output: Path, scratch: Path | None) -> Path:
+    """Beside the output, or in the scratch folder under a name that the output decides."""
+    output = output.resolve()
+    if scratch is None:
+        return output.with_name(f"{output.name}.resume")
+    return scratch / f"{output.name}.{hashlib.sha256(bytes(output)).hexdigest()[:8]}.resume"
+
+
+def checkpoint_bytes(folder: Path) -> int:
+    """The disk that an earlier run's files take."""
+    with suppress(OSError):  # that run may still be at work
+        files = (*folder.glob("checkpoint-*"), *folder.glob("eritrans-*/*"))
+        return sum(file.stat().st_size for file in files)
+    return 0
+
+
+def fingerprint(mol: Mole, record: MoleculeRecord, tol: float, reference: str) -> dict[str, Any]:
+    """Everything that the saved work depends on, under the names that a refusal uses."""
+    return {
+        "geometry": [record.symbols, record.coordinates.tolist()],
+        "basis": [record.basis, record.ecp, record.cartesian],
+        "charge or multiplicity": [record.charge, record.multiplicity],
+        "nuclear model": mol._env[mol._atm[:, gto.PTR_ZETA]].tolist(),
+        "tolerance": tol,
+        "omega": record.omega,
+        "reference": reference,
+        "version of eritrans or PySCF": [__version__, pyscf.__version__],
+    }
+
+
+class Checkpoint:
+    """A folder of checksummed files. What is damaged or cannot be written is just done again.
+
+    The root process alone reads and writes it.
+
+    Attributes:
+        keep_tiles: Whether there is disk for a copy of the vectors.
+        reused: The parts that were taken from an earlier run.
+    """
+
+    def __init__(self, folder: Path, inputs: dict[str, Any], comm: Communicator) -> None:
+        self.folder, self._inputs, self._team = folder, inputs, comm
+        self.keep_tiles = False
+        self.reused: list[str] = []
+        self.ours = False  # whether the folder's files belong to this calculation
+
+    @property
+    def exists(self) -> bool:
+        return (self.folder / "checkpoint-inputs.json").exists()
+
+    def adopt(self) -> None:
+        """Take up an earlier run's work, if there is any; refuse that of other inputs."""
+        try:
+            saved = json.loads((self.folder / "checkpoint-inputs.json").read_text())
+            changed = [name for name, value in self._inputs.items() if saved[name] != value]
+        except (*_DAMAGED, TypeError):
+            return
+        if changed:
+            raise InputError(
+                f"The checkpoint in {self.folder} is from a run with another {changed[0]}. "
+                "Repeat that run's input, or leave out --resume to start again."
+            )
+        self.ours = True
+
+    def remove(self) -> None:
+        """Delete the checkpoint's files, and nothing else."""
+        self.ours = False
+        (self.folder / "checkpoint-inputs.json").unlink(missing_ok=True)
+        for file in self.folder.glob("checkpoint-*"):
+            file.unlink(missing_ok=True)
+
+    def tidy(self) -> None:
+        """Delete blocks that were only moved out of memory: they are of no use to a later run."""
+        for spilled in self.folder.glob("eritrans-*"):
+            shutil.rmtree(spilled, ignore_errors=True)
+
+    def _save(self, name: str, **arrays: Any) -> None:
+        if self.ours:
+            new = self.folder / f"checkpoint-{name}.new"
+            try:
+                with new.open("wb") as file:
+                    np.savez(file, **arrays)
+                new.replace(new.with_suffix(".npz"))
+            except OSError:
+                new.unlink(missing_ok=True)
+
+    def _load(self, name: str) -> dict[str, Any] | None:
+        if self.ours:
+            with suppress(*_DAMAGED), (self.folder / f"checkpoint-{name}.npz").open("rb") as file:
+                return dict(np.load(file, allow_pickle=False))
+        return None
+
+    def saved_pivots(self) -> Pivots | None:
+        saved = self._team.bcast_from_root(lambda: self._load("pivots"))
+        if saved is None:
+            return None
+        self.reused.append("pivots")
+        rounds = [Round(saved[f"pivots{i}"], saved[f"factor{i}"]) for i in range(len(saved) // 2)]
+        return Pivots(rounds, saved["residual"])
+
+    def save_pivots(self, pivots: Pivots) -> None:
+        """Only now is an earlier checkpoint given up, so a forgotten --resume can be mended."""
+        if self._team.rank:
+            return
+        try:
+            self.remove()
+            self.folder.mkdir(exist_ok=True)
+            (self.folder / "checkpoint-inputs.json").write_text(json.dumps(self._inputs))
+            self.ours = True
+        except OSError:
+            with suppress(OSError):
+                self.remove()
+        arrays: dict[str, Any] = {"residual": pivots.residual}
+        for i, accepted in enumerate(pivots.rounds):
+            arrays |= {f"pivots{i}": accepted.pivots, f"factor{i}": accepted.factor}
+        self._save("pivots", **arrays)
+
+    def saved_tiles(self) -> Iterator[tuple[Ints, Floats, Path]]:
+        if not self.reused or self._team.size > 1:
+            return
+        seen: set[int] = set()
+        for file in sorted(self.folder.glob("checkpoint-tile*.bin")):
+            if (index := self._load(file.stem.removeprefix("checkpoint-"))) is not None:
+                rows = index["rows"]
+                vectors = allocate(int(index["rank"]), len(rows))
+                with suppress(OSError), file.open("rb") as stream:
+                    stream.readinto(vectors.data)
+                if zlib.crc32(vectors.data) == index["crc"] and seen.isdisjoint(rows.tolist()):
+                    seen.update(rows.tolist())
+                    yield rows, vectors, file
+                    continue
+            file.unlink()
+        if seen:
+            self.reused.append("vectors")
+
+    def save_tile(self, rows: Ints, vectors: Floats) -> Path | None:
+        if not (self.ours and self.keep_tiles and vectors.size):
+            return None
+        file = self.folder / f"checkpoint-tile{rows[0]}.bin"
+        try:
+            file.write_bytes(vectors.data)
+        except OSError:
+            self.keep_tiles = False
+            file.unlink(missing_ok=True)
+            return None
+        self._save(f"tile{rows[0]}", rows=rows, rank=len(vectors), crc=zlib.crc32(vectors.data))
+        return file
+
+    def saved_density(self) -> Floats | None:
+        saved = self._load("density")
+        if saved is not None:
+            self.reused.append("SCF iterations")
+        return saved["dm"] if saved else None
+
+    def save_density(self, dm: Floats) -> None:
+        self._save("density", dm=dm)
+
+    def saved_orbitals(self) -> Orbitals | None:
+        saved = self._team.bcast_from_root(lambda: self._load("orbitals"))
+        if saved is None:
+            return None
+        self.reused.append("SCF")
+        return Orbitals(
+            **{key: value if value.ndim else value.item() for key, value in saved.items()}
+        )
+
+    def save_orbitals(self, orbitals: Orbitals) -> None:
+        self._save("orbitals", **asdict(orbitals))

@@ -1,0 +1,61 @@
+"""The facts that summaries and --json report."""
+
+from pathlib import Path
+from typing import Any
+
+from eritrans._types import Mole
+from eritrans.factor.cholesky import Cholesky
+from eritrans.inputs.molecule import formula
+from eritrans.meanfield.active import Hamiltonian
+from eritrans.meanfield.orbitals import Orbitals
+from eritrans.resultfile.read import Contents
+
+
+def describe_molecule(mol: Mole) -> dict[str, Any]:
+    return {
+        "formula": formula(mol),
+        "charge": int(mol.charge),
+        "multiplicity": int(mol.spin) + 1,
+        "nao": int(mol.nao),
+        "cartesian": bool(mol.cart),
+        "ecp_electrons": int(sum(map(mol.atom_nelec_core, range(mol.natm)))),
+        "omega": float(mol.omega),
+        "nuclear_repulsion": float(mol.energy_nuc()),
+    }
+
+
+def describe_result(
+    path: Path,
+    mol: Mole,
+    cholesky: Cholesky,
+    orbitals: Orbitals,
+    hamiltonian: Hamiltonian,
+    has_ao: bool,
+) -> dict[str, Any]:
+    return describe_molecule(mol) | {
+        "output": str(path),
+        "rank": cholesky.rank,
+        "tol": cholesky.tol,
+        "max_residual": float(cholesky.residual[-1]),
+        "reference": orbitals.reference,
+        "orbitals": orbitals.source,
+        "scf_energy": orbitals.energy,
+        "norb": hamiltonian.coeff[0].shape[1],
+        "frozen": int(hamiltonian.frozen),
+        "nalpha": int(hamiltonian.nelec[0]),
+        "nbeta": int(hamiltonian.nelec[1]),
+        "ecore": hamiltonian.ecore,
+        "ao_vectors": has_ao,
+    }
+
+
+def describe_file(contents: Contents) -> dict[str, Any]:
+    has_ao = contents.ao is not None
+    facts = describe_result(
+        contents.path, contents.mol, contents.mo[0], contents.orbitals, contents.hamiltonian, has_ao
+    )
+    return facts | {
+        "file_size": contents.path.stat().st_size,
+        "format_version": int(contents.file.attrs["format_version"]),
+        "eritrans_version": contents.eritrans_version,
+    }

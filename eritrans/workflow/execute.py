@@ -1,0 +1,143 @@
+"""Carry out a plan: decompose, solve the SCF, transform and write."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from eritrans.errors import EritransWarning, InputError
+from eritrans.factor.checks import check_same
+from eritrans.factor.cholesky import Cholesky
+from eritrans.factor.decompose import decompose_molecule
+from eritrans.factor.transform import to_orbitals
+from eritrans.integrals.matrix import kernel_name
+from eritrans.meanfield.active import fold_core, warn_of_split_level
+from eritrans.meanfield.conditioning import warn_of_magnification
+from eritrans.meanfield.orbitals import Orbitals, evaluate
+from eritrans.meanfield.solve import solve_scf
+from eritrans.resultfile.molecule import MoleculeRecord, record_of
+from eritrans.resultfile.write import write_result
+from eritrans.runtime import blocks, memory
+from eritrans.runtime.outputs import atomic_file, lock_output
+from eritrans.runtime.threads import library_threads
+from eritrans.workflow.checkpoint import Checkpoint, fingerprint
+from eritrans.workflow.describe import describe_result
+from eritrans.workflow.plan import Plan
+
+_WORTH_KEEPING = 60.0  # seconds of work whose checkpoint outlives an error
+
+
+def execute(plan: Plan) -> dict[str, Any]:
+    """Run, and return the summary. Under MPI, every process calls this and gets it."""
+    context, comm = plan.context, plan.context.comm
+    start = time.perf_counter()
+    record = record_of(plan.mol)
+    inputs = fingerprint(plan.mol, record, plan.tol, plan.reference)
+    check_same(comm, (inputs, plan.space, plan.save_ao), "input")
+    plan.check()
+    checkpoint = Checkpoint(plan.folder, inputs, comm)
+    context.store = blocks.BlockStore(plan.folder)
+    with ExitStack() as stack:
+        stack.enter_context(library_threads(blas=1, openmp=context.threads))
+        comm.bcast_from_root(lambda: stack.enter_context(lock_output(plan.output)))
+        stack.enter_context(_checkpointing(plan, checkpoint))
+        summary = _calculate(plan, record, checkpoint)
+    return (
+        summary
+        | plan.input_facts
+        | {
+            "file_size": comm.bcast_from_root(lambda: plan.output.stat().st_size),
+            "integrals": kernel_name(),
+            "threads": context.threads,
+            "ranks": comm.size,
+            "resumed": checkpoint.reused,
+            "peak_memory": max(comm.allgather(memory.peak())),
+            "bytes_sent": _add_up(comm.allgather(context.bytes_sent)),
+            "seconds": context.seconds | {"total": time.perf_counter() - start},
+        }
+    )
+
+
+def _add_up(tables: list[dict[str, int]]) -> dict[str, int]:
+    return {phase: sum(table[phase] for table in tables) for phase in tables[0]}
+
+
+@contextmanager
+def _checkpointing(plan: Plan, checkpoint: Checkpoint) -> Iterator[None]:
+    """Open the checkpoint; afterwards keep it only if there is something to resume."""
+    comm, start = plan.context.comm, time.monotonic()
+
+    def begin() -> None:
+        checkpoint.tidy()
+        if plan.resume:
+            checkpoint.adopt()
+            if not checkpoint.ours:
+                plan.context.log(f"No checkpoint in {checkpoint.folder}; starting afresh.")
+        elif checkpoint.exists:
+            warnings.warn(
+                f"{checkpoint.folder} holds the checkpoint of an unfinished run, which this run "
+                "will replace once it has its pivots. To go on from it, stop and add --resume.",
+                EritransWarning,
+                stacklevel=2,
+            )
+        with suppress(InputError):
+            plan.check_disk(int(1.2 * plan.size.vector_bytes))
+            checkpoint.keep_tiles = comm.size == 1
+
+    comm.bcast_from_root(begin)
+    adopted = checkpoint.ours
+    keep = False
+    try:
+        yield
+    except BaseException as error:
+        keep = adopted or time.monotonic() - start > _WORTH_KEEPING or _interrupted(error)
+        raise
+    finally:
+        plan.context.store.discard()
+        if checkpoint.ours and not keep:
+            checkpoint.remove()
+        with suppress(OSError):
+            checkpoint.folder.rmdir()
+
+
+def _interrupted(error: BaseException | None) -> bool:
+    """Whether Ctrl-C or a signal is behind an error, which a library may have wrapped."""
+    return error is not None and (
+        not isinstance(error, Exception) or _interrupted(error.__context__)
+    )
+
+
+def _calculate(plan: Plan, record: MoleculeRecord, checkpoint: Checkpoint) -> dict[str, Any]:
+    context, comm = plan.context, plan.context.comm
+    cholesky = decompose_molecule(plan.mol, plan.tol, context, checkpoint)
+    context.reserve(plan.scf_space(cholesky.width, context.threads), "the SCF")
+    orbitals = _orbitals(plan, cholesky, checkpoint)
+    with context.phase("scf", shown=False):
+        hamiltonian = fold_core(cholesky, orbitals, plan.space)
+    warn_of_split_level(orbitals, hamiltonian)
+    warn_of_magnification(plan.mol, hamiltonian.coeff, plan.tol)
+    context.reserve(plan.write_space(cholesky.width, context.threads), "the transformation")
+    with ExitStack() as stack:
+        partial: list[Path] = []
+        opening = atomic_file(plan.output, force=plan.force)
+        comm.bcast_from_root(lambda: partial.append(stack.enter_context(opening)))
+        path = partial[0] if partial else None
+        mo = [to_orbitals(cholesky, coeff) for coeff in hamiltonian.coeff]
+        write_result(path, record, orbitals, hamiltonian, ao=cholesky, mo=mo, save_ao=plan.save_ao)
+        with context.phase("sync", shown=False):
+            comm.bcast_from_root(stack.close)
+    return describe_result(plan.output, plan.mol, cholesky, orbitals, hamiltonian, plan.save_ao)
+
+
+def _orbitals(plan: Plan, cholesky: Cholesky, checkpoint: Checkpoint) -> Orbitals:
+    if plan.given is not None:
+        with plan.context.phase("scf"):
+            return evaluate(plan.given, cholesky)
+    orbitals = checkpoint.saved_orbitals()
+    if orbitals is None:
+        guess = checkpoint.saved_density()
+        orbitals = solve_scf(cholesky, plan.reference, guess, checkpoint.save_density)
+        checkpoint.save_orbitals(orbitals)
+    return orbitals

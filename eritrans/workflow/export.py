@@ -1,0 +1,108 @@
+"""Check an export, make room for it and write it."""
+
+import warnings
+from contextlib import ExitStack
+from typing import Any
+
+from eritrans._types import PathName
+from eritrans.errors import EritransWarning, InputError
+from eritrans.exports import fcidump, ipie, qmcpack, trexio
+from eritrans.exports.folder import atomic_files, output_folder
+from eritrans.exports.model import (
+    Format,
+    determinant_energy,
+    model_of,
+    square_batch,
+    squares_space,
+)
+from eritrans.factor.checks import check_tol
+from eritrans.resultfile.read import read_contents
+from eritrans.runtime.context import Context
+from eritrans.runtime.memory import format_size
+from eritrans.runtime.outputs import as_path, check_disk, check_output, lock_output, refuse_input
+from eritrans.runtime.threads import library_threads
+
+_FORMATS: dict[str, Format] = {
+    "fcidump": fcidump,
+    "ipie": ipie,
+    "qmcpack": qmcpack,
+    "trexio": trexio,
+}
+_HUGE = 10**9  # bytes of FCIDUMP that deserve a warning
+_SMALLER = "An active space (`eritrans run --active`) makes it smaller"
+
+
+def export(
+    path: PathName,
+    output: PathName,
+    *,
+    format: str,
+    tol: float | None = None,
+    force: bool = False,
+    max_memory: str | float | None = None,
+    threads: int | None = None,
+) -> dict[str, Any]:
+    """Write a result file's Hamiltonian for another program, as ``eritrans export`` does.
+
+    Args:
+        path: A file from ``run``.
+        output: The file to write; for ipie, a folder. It appears whole or not at all.
+        format: "fcidump", "ipie", "qmcpack" or "trexio".
+        tol: Keep only the leading vectors that meet this looser tolerance. The one-electron
+            Hamiltonian and the core energy stay as they are.
+        force: Replace an existing export.
+        max_memory: The most that the process may hold, as MB or like "4GB". The default is
+            90% of what is available.
+        threads: The default is what affinity, OMP_NUM_THREADS and SLURM allow.
+
+    Returns:
+        ``output``, ``file_size``, ``norb``, ``nalpha``, ``nbeta``, ``rank``, ``tol``, the file's
+        ``scf_energy``, and ``energy``: that of the same determinant with the exported integrals.
+    """
+    context = Context.create(max_memory=max_memory, threads=threads)
+    path, output = as_path(path), as_path(output)
+    name = str(format).lower()
+    if name not in _FORMATS:
+        raise InputError(f"The format must be one of {', '.join(_FORMATS)}, not {format!r}.")
+    writer = _FORMATS[name]
+    tol = None if tol is None else check_tol(tol, tightest=0.0)
+    targets = [output / file for file in ipie.FILES] if name == "ipie" else [output]
+    contents = read_contents(path, context)
+    with contents.file, library_threads(blas=1, openmp=context.threads), ExitStack() as stack:
+        refuse_input(path, [output, *targets])
+        context.reserve(64 * contents.mol.nao**2, "this export")
+        model = writer.prepare(model_of(contents, tol))
+        if name == "ipie":
+            stack.enter_context(output_folder(output))
+        for target in targets:
+            check_output(target, force=force)
+            stack.enter_context(lock_output(target))
+
+        size = writer.file_size(model)
+        advice = _SMALLER if name == "fcidump" else "A looser --tol makes it smaller"
+        check_disk(targets[0].resolve().parent, size, f"{advice}; or name another disk with -o.")
+        space = max(writer.work_space(model), squares_space(model, square_batch(model)))
+        context.reserve(space, "this export")
+        forecast = f"{output} will take up to {format_size(size)}."
+        if name == "fcidump" and size >= _HUGE:
+            message = f"{forecast} {_SMALLER}, and so does any other format."
+            warnings.warn(message, EritransWarning, stacklevel=2)
+        else:
+            context.log(forecast)
+        if name == "fcidump" and model.unrestricted:
+            context.log("It has IUHF=1 blocks, which PySCF's reader mixes up without an error.")
+
+        energy = determinant_energy(model)
+        with context.phase("export") as advance, atomic_files(targets, force=force) as partials:
+            writer.write(model, partials, advance)
+    return {
+        "output": str(output),
+        "file_size": sum(target.stat().st_size for target in targets),
+        "norb": model.norb,
+        "nalpha": model.nelec[0],
+        "nbeta": model.nelec[1],
+        "rank": model.rank,
+        "tol": model.vectors[0].tol,
+        "scf_energy": contents.orbitals.energy,
+        "energy": energy,
+    }

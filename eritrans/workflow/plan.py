@@ -1,0 +1,141 @@
+"""A run's checked settings, and what it will cost, before any of the long work."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from eritrans._types import Mole
+from eritrans.errors import EritransWarning
+from eritrans.factor import workspace
+from eritrans.factor.cholesky import pair_count
+from eritrans.factor.estimate import Estimate, estimate
+from eritrans.meanfield.active import ActiveSpace
+from eritrans.meanfield.orbitals import Orbitals
+from eritrans.runtime import blocks, memory
+from eritrans.runtime.context import Context
+from eritrans.runtime.outputs import check_disk, check_output
+from eritrans.workflow.checkpoint import checkpoint_bytes, checkpoint_folder
+from eritrans.workflow.describe import describe_molecule
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One run.
+
+    Attributes:
+        given: The user's orbitals, if the run is not to make its own.
+        scratch: The user's scratch folder, if one was named.
+        input_facts: What the summary says of an input file.
+    """
+
+    mol: Mole
+    output: Path
+    tol: float
+    reference: str
+    space: ActiveSpace
+    context: Context
+    given: Orbitals | None = None
+    scratch: Path | None = None
+    save_ao: bool = False
+    force: bool = False
+    resume: bool = False
+    input_facts: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def size(self) -> Estimate:
+        return estimate(self.mol, self.tol)
+
+    @property
+    def norb(self) -> int:
+        """The number of stored orbitals, unless the SCF drops some as linearly dependent."""
+        return self.space.size(self.given.mo_coeff.shape[-1] if self.given else self.size.nao)
+
+    @property
+    def folder(self) -> Path:
+        """Where the checkpoint goes, and the vectors that do not fit in memory."""
+        return checkpoint_folder(self.output, self.scratch)
+
+    def output_bytes(self) -> int:
+        spins, n = 2 if self.reference == "uhf" else 1, self.size.nao
+        width = spins * pair_count(self.norb) + self.save_ao * self.size.pairs
+        return 8 * (self.size.rank * width + 3 * spins * n * n)
+
+    def scf_space(self, width: int, threads: int) -> int:
+        return workspace.scf(self.mol, self.reference, width, threads)
+
+    def write_space(self, width: int, threads: int) -> int:
+        return workspace.writing(self.size.nao, self.norb, width, threads, save_ao=self.save_ao)
+
+    def work_space(self) -> int:
+        """The most that any phase needs beyond today's process, with all vectors on disk."""
+
+        def need(threads: int) -> int:
+            pairs = self.size.pairs
+            # The SCF leaves behind the modules that PySCF imports on the way.
+            writing = self.write_space(pairs, threads) + 20 * memory.MB
+            later = max(self.scf_space(pairs, threads), writing)
+            return max(workspace.decomposition(self.size, threads), later + memory.growth(threads))
+
+        return self.context.fit_threads(need)
+
+    def describe(self) -> dict[str, Any]:
+        """What a dry run reports. Memory is for each process, and sizes are in bytes."""
+        least = self.context.least_memory(self.work_space())
+        vectors = self.size.vector_bytes // self.context.comm.size
+        nalpha, nbeta = (int(count) - self.space.frozen for count in self.mol.nelec)
+        return (
+            describe_molecule(self.mol)
+            | self.input_facts
+            | {
+                "output": str(self.output),
+                "tol": self.tol,
+                "reference": self.reference,
+                "norb": self.norb,
+                "frozen": self.space.frozen,
+                "nalpha": nalpha,
+                "nbeta": nbeta,
+                "max_memory": self.context.limit,
+                "estimated_rank": self.size.rank,
+                "estimated_memory": least + vectors,
+                "least_memory": least,
+                "estimated_file_size": self.output_bytes(),
+                "estimated_scratch": self.scratch_bytes(),
+            }
+        )
+
+    def scratch_bytes(self) -> int:
+        """The vectors that will not fit in this process's memory."""
+        room = self.context.limit - self.context.least_memory(self.work_space())
+        vectors = self.size.vector_bytes // self.context.comm.size
+        return max(0, vectors - max(0, room - blocks.resident_bytes()))
+
+    def check(self) -> None:
+        """Refuse now what would fail later."""
+        comm = self.context.comm
+        comm.bcast_from_root(lambda: check_output(self.output, force=self.force))
+        self.context.check_memory(self.work_space(), "this run")
+        comm.bcast_from_root(lambda: self.check_disk(self.scratch_bytes() * comm.processes_on_node))
+
+    def check_dry(self) -> None:
+        """Refuse what the real run would, but only mention a file that is in its way."""
+        replace(self, force=True).check()
+        if self.output.exists() and not self.force:
+            message = f"{self.output} exists, so the run will need --force or another -o."
+            warnings.warn(message, EritransWarning, stacklevel=1)
+
+    def check_disk(self, scratch: int) -> None:
+        """Refuse unless the output and this many bytes of scratch files fit."""
+        output, folder = self.output.resolve().parent, self.folder.parent
+        # What an earlier run left there is either used or freed.
+        scratch = max(0, scratch - checkpoint_bytes(self.folder))
+        advice = (
+            "Free some space, choose another folder with -o or --scratch, "
+            "or store less with --active or a looser --tol."
+        )
+        if output.stat().st_dev == folder.stat().st_dev:
+            check_disk(output, self.output_bytes() + scratch, advice)
+        else:
+            check_disk(output, self.output_bytes(), advice)
+            check_disk(folder, scratch, advice)

@@ -1,0 +1,48 @@
+"""From the arguments of a run to its plan. The command and ``eritrans.run`` both come here."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from eritrans.errors import InputError
+from eritrans.factor.checks import check_tol, molecule_of
+from eritrans.meanfield.active import choose_active_space
+from eritrans.runtime.context import Context
+from eritrans.runtime.outputs import as_path
+from eritrans.workflow.options import Options
+from eritrans.workflow.plan import Plan
+from eritrans.workflow.source import is_path, resolve_source
+
+
+def prepare(given: Any, output: Any, options: Options) -> Plan:
+    """Check the arguments, and read the input file if there is one."""
+    context = Context.for_molecule(
+        molecule_of(given), options.max_memory, options.threads, options.scratch, options.comm
+    )
+    with context.comm.abort_on_error():
+        tol, output = check_tol(options.tol), as_path(output)
+        source = resolve_source(given, options, context.comm)
+        if is_path(given):
+            _refuse_inputs(output, [given, options.basis, options.ecp])
+        active = options.active
+        if active is None and options.frozen_core is None:
+            active = source.active
+        return Plan(
+            mol=source.mol,
+            output=output,
+            tol=tol,
+            reference=source.reference,
+            space=choose_active_space(source.mol, options.frozen_core, active),
+            context=context,
+            given=source.orbitals,
+            scratch=None if options.scratch is None else context.scratch,
+            save_ao=bool(options.save_ao),
+            force=options.force,
+            resume=options.resume,
+            input_facts=source.facts,
+        )
+
+
+def _refuse_inputs(output: Path, inputs: list[Any]) -> None:
+    if os.path.realpath(output) in (os.path.realpath(name) for name in inputs if name):
+        raise InputError(f"The output {output} is one of the inputs. Name another with -o.")

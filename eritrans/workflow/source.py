@@ -1,0 +1,126 @@
+"""What a run starts from: a geometry file, or a PySCF molecule, perhaps with orbitals."""
+
+import numbers
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from eritrans._types import Mole, PathName
+from eritrans.errors import InputError
+from eritrans.factor.checks import check_molecule, check_same, molecule_of
+from eritrans.inputs.basis import check_core_potentials, with_core_potentials
+from eritrans.inputs.molecule import load_molecule
+from eritrans.meanfield.orbitals import Orbitals, choose_reference, from_matrix, from_method, is_cas
+from eritrans.runtime.communicator import Communicator
+from eritrans.workflow.options import FILE_OPTIONS, Options
+
+
+@dataclass(frozen=True)
+class Source:
+    """A checked molecule.
+
+    Attributes:
+        orbitals: The user's, if the run is not to make its own.
+        active: A CASSCF object's active space.
+        facts: What the summary says of an input file.
+    """
+
+    mol: Mole
+    reference: str
+    orbitals: Orbitals | None = None
+    active: tuple[int, int] | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+
+
+def is_path(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def resolve_source(given: Any, options: Options, comm: Communicator) -> Source:
+    """Check the arguments against one another. The user's objects are not changed."""
+    if is_path(given):
+        return _from_file(given, options, comm)
+    for name in FILE_OPTIONS:
+        if getattr(options, name) is not None:
+            raise InputError(
+                f"{name}= is for a geometry file, and a PySCF molecule has its own. "
+                "Leave it out, or pass the file's path in place of the molecule."
+            )
+    return _from_object(
+        given, options.mo_coeff, options.reference, options.ecp, options.cartesian, comm
+    )
+
+
+def _from_file(path: PathName, options: Options, comm: Communicator) -> Source:
+    settings = {name: getattr(options, name) for name in (*FILE_OPTIONS, "ecp")}
+    if options.basis is None:
+        raise InputError(f'{path} needs a basis set, like basis="cc-pvdz".')
+    for name in ("basis", "ecp"):
+        if is_path(settings[name]):
+            settings[name] = os.fspath(settings[name])
+        elif settings[name] is not None:
+            raise InputError(
+                f'Beside a geometry file, {name}= is a name, a file or a list like "O:cc-pvtz,'
+                f'H:cc-pvdz", not a {type(settings[name]).__name__}.'
+            )
+    for name in ("charge", "multiplicity", "spin"):
+        value = settings[name]
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral | None):
+            raise InputError(f"{name}= must be a whole number, not {value!r}.")
+    loaded = load_molecule(path, cartesian=bool(options.cartesian), **settings)
+    facts = {"basis": settings["basis"], "notes": list(loaded.notes)}
+    if options.mo_coeff is None:
+        return Source(loaded.mol, choose_reference(loaded.mol, options.reference), facts=facts)
+    source = _from_object(loaded.mol, options.mo_coeff, options.reference, None, None, comm)
+    return Source(source.mol, source.reference, source.orbitals, facts=facts)
+
+
+def _from_object(
+    given: Any,
+    mo_coeff: Any,
+    reference: str | None,
+    ecp: str | None,
+    cartesian: bool | None,
+    comm: Communicator,
+) -> Source:
+    mol = molecule_of(given)
+    method = None if given is mol else given
+    check_molecule(mol, comm)
+    has_orbitals = method is not None or mo_coeff is not None
+    check_same(comm, (type(given).__name__, has_orbitals), "source of orbital")
+    if has_orbitals and (ecp is not None or cartesian not in (None, bool(mol.cart))):
+        raise InputError(
+            "ecp= and cartesian= would change the molecule that these orbitals belong to. "
+            "Set mol.ecp and mol.cart before computing them."
+        )
+    try:
+        mol.energy_nuc()
+    except RuntimeError:
+        raise InputError("Two nuclei are in the same place. Check the coordinates.") from None
+    mol = mol.copy()
+    if cartesian is not None:
+        mol.cart = bool(cartesian)
+    if ecp is not None:
+        mol = with_core_potentials(mol, ecp)
+    check_core_potentials(mol)
+    if not has_orbitals:
+        return Source(mol, choose_reference(mol, reference))
+    orbitals = comm.bcast_from_root(
+        lambda: from_method(method, mo_coeff) if method else from_matrix(mol, mo_coeff)
+    )
+    if reference is not None and str(reference).lower() != orbitals.reference:
+        raise InputError(
+            f"The orbitals are {orbitals.reference}, not {reference}. Leave out reference=, "
+            "or pass the molecule alone for a new SCF."
+        )
+    if not is_cas(method):
+        return Source(mol, orbitals.reference, orbitals)
+    nelec = np.atleast_1d(given.nelecas)
+    if len(set(np.atleast_1d(given.ncore))) > 1 or nelec[0] - nelec[-1] != mol.spin:
+        raise InputError(
+            f"The {type(given).__name__} object's active electrons {given.nelecas} do not match "
+            f"mol.spin = {mol.spin}. Pass a molecule of that spin, with mo_coeff= and active=."
+        )
+    return Source(mol, orbitals.reference, orbitals, (int(nelec.sum()), int(given.ncas)))

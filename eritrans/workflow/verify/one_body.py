@@ -1,0 +1,89 @@
+"""The orbitals, the one-electron Hamiltonian, the core energy and the exact total energy."""
+
+import numpy as np
+from pyscf import scf
+
+from eritrans._types import Floats
+from eritrans.resultfile import SUFFIXES
+from eritrans.resultfile.read import Contents
+from eritrans.workflow.verify.exact import Exact
+from eritrans.workflow.verify.report import Report
+
+# The frozen orbitals' exchange cannot be rebuilt from the file, so the exact one stands in.
+# It may differ by this many tol, for orbitals and a density whose coefficients have length one.
+_EXCHANGE = 20.0
+
+
+class OneBody:
+    """Attributes ``coulomb`` and ``exchange`` hold the densities whose exact fields it needs."""
+
+    def __init__(self, contents: Contents, exact: Exact) -> None:
+        self.contents, self.tol = contents, exact.tol + exact.rounding
+        orbitals, frozen = contents.orbitals, contents.hamiltonian.frozen
+        self.hcore = orbitals.hcore if orbitals.hcore.size else scf.hf.get_hcore(contents.mol)
+        self.ordered = [c[:, np.argsort(-occ, kind="stable")] for c, occ in orbitals.by_spin()]
+        spins = orbitals.densities()[: 1 if orbitals.reference == "rhf" else 2]
+        self.spins = {f"spin {i}": density for i, density in enumerate(spins)}
+        cores = [c[:, :frozen] @ c[:, :frozen].T for c in self.ordered if frozen]
+        self.cores = {f"core {i}": density for i, density in enumerate(cores)}
+        self.coulomb = {"total": spins[0] + spins[-1]}
+        if frozen:
+            self.coulomb["core"] = (cores[0] + cores[-1]) * exact.kept
+        self.exchange = self.spins | self.cores
+
+    def check_orbitals(self, report: Report) -> None:
+        contents, hamiltonian = self.contents, self.contents.hamiltonian
+        overlap = contents.mol.intor_symmetric("int1e_ovlp")
+        for c, stored, suffix in zip(self.ordered, hamiltonian.coeff, SUFFIXES, strict=False):
+            chosen = c[:, hamiltonian.frozen :][:, : stored.shape[1]]
+            report.compare(stored - chosen, 1e-12, f"/mo/coeff{suffix} differs from /scf/mo_coeff")
+            # A run accepts given orbitals that are orthonormal to 1e-6.
+            allowed = 2e-6 + 1e-13 * np.square(c).sum(axis=0).max()
+            error = c.T @ overlap @ c - np.eye(c.shape[1])
+            report.compare(error, allowed, "The orbitals are not orthonormal in this molecule")
+        occ, nelec = contents.orbitals.mo_occ, np.array(contents.mol.nelec)
+        aufbau = np.arange(occ.shape[-1]) < nelec[:, None]
+        expected = aufbau if occ.ndim == 2 else aufbau.sum(axis=0)
+        report.compare(-np.sort(-occ) - expected, 1e-8, "/scf/mo_occ misses the electron count")
+
+    def exact_energy(self, j: dict[str, Floats], k: dict[str, Floats]) -> float:
+        coulomb = np.vdot(self.coulomb["total"], self.hcore + j["total"] / 2)
+        return float(self.contents.orbitals.nuclear_energy + coulomb - _exchange(self.spins, k))
+
+    def check_hamiltonian(
+        self, charges: Floats, fields: list[Floats], k: dict[str, Floats], report: Report
+    ) -> None:
+        """Check /mo/hcore and ecore.
+
+        Args:
+            charges: Each vector's contraction with the frozen density.
+            fields: That density's Coulomb matrix over each stored set, from the vectors.
+        """
+        hamiltonian = self.contents.hamiltonian
+        spread = max((np.linalg.eigvalsh(core)[-1] for core in self.cores.values()), default=0.0)
+        slack = _EXCHANGE * self.tol * max(spread, 1.0) if self.cores else 0.0
+        # A PySCF object's Hamiltonian this close to the usual one is not written.
+        noise = 2e-11 + 2e-12 * np.abs(self.hcore)
+        for i, (c, field) in enumerate(zip(hamiltonian.coeff, fields, strict=True)):
+            expected = c.T @ (self.hcore - k.get(f"core {i}", 0.0)) @ c + field
+            lengths = np.linalg.norm(c, axis=0)
+            report.compare(
+                hamiltonian.hcore[i] - expected,
+                np.abs(c).T @ noise @ np.abs(c) + slack * np.outer(lengths, lengths),
+                f"/mo/hcore{SUFFIXES[i]} differs from the molecule's one-electron Hamiltonian",
+            )
+        cores = list(self.cores.values()) or [np.zeros(self.hcore.shape)]
+        density = cores[0] + cores[-1]
+        ecore = self.contents.orbitals.nuclear_energy + np.vdot(density, self.hcore)
+        ecore += charges @ charges / 2 - _exchange(self.cores, k)
+        report.compare(
+            hamiltonian.ecore - ecore,
+            1e-8 + 1e-13 * abs(ecore) + slack * np.trace(density) / 2,
+            "ecore differs from the energy of the nuclei and the frozen orbitals",
+        )
+
+
+def _exchange(densities: dict[str, Floats], k: dict[str, Floats]) -> float:
+    """The exchange energy's size, for two spin densities or one that stands for both."""
+    total = sum(np.vdot(density, k[name]) for name, density in densities.items())
+    return float(total) / max(len(densities), 1)

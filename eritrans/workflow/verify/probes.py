@@ -1,0 +1,80 @@
+"""Hold every stored vector to the exact integrals.
+
+With L the Cholesky factor of the pivots' block (J|K), the vectors obey
+sum_i L[J, i] C_i[a, b] = (J|ab) on the pairs that survive screening. A contraction with a random
+density turns that into one number for each pivot, which a Coulomb build gives exactly.
+"""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from eritrans._types import Floats, Ints
+from eritrans.workflow.verify.exact import Exact
+from eritrans.workflow.verify.report import Report
+
+COUNT = 3  # a vector can be nearly orthogonal to one random probe, but hardly to three
+_SKIPPED = 1e-4  # share of tol, for the integrals that the run and the direct pass skip
+_ROUNDING = 3e-14  # relative to the Schwarz bound of a pivot's integrals
+
+
+class Probes:
+    """Random densities within the span of the (n, m) orbitals of the dataset ``name``."""
+
+    def __init__(self, name: str, coeff: Floats, exact: Exact, rng: np.random.Generator) -> None:
+        self.name, self.densities = name, {}
+        n, m = coeff.shape
+        # Even over the AOs, so that orbitals with large coefficients do not drown the rest.
+        inverse, lengths = np.linalg.pinv(coeff), np.linalg.norm(coeff, axis=0)
+        self._weights = np.empty((COUNT, m * m))
+        self._skipped, self._rounding = np.empty((2, COUNT))
+        for i in range(COUNT):
+            noise = rng.standard_normal((n, n))
+            weights = inverse @ (noise + noise.T) @ inverse.T
+            density = coeff @ weights @ coeff.T
+            self.densities[f"{name} {i}"] = (density + density.T) / 2 * exact.kept
+            self._weights[i] = weights.ravel()
+            magnified = np.linalg.norm(weights * np.outer(lengths, lengths))
+            self._skipped[i] = (_SKIPPED * exact.tol + exact.noise / 5) * np.linalg.norm(density)
+            self._rounding[i] = _ROUNDING * np.sqrt(exact.largest) * magnified
+
+    def contract(self, matrices: Floats) -> Floats:
+        """(b, COUNT), from a batch of stored vectors."""
+        return matrices.reshape(len(matrices), -1) @ self._weights.T
+
+    def check(
+        self, stored: Floats, lower: Floats, pivots: Ints, j: dict[str, Floats], report: Report
+    ) -> None:
+        """Compare all the vectors' contractions with the exact Coulomb matrices ``j``."""
+        exact = np.column_stack([j[key][tuple(pivots.T)] for key in self.densities])
+        lengths = np.sqrt(np.einsum("ij,ij->i", lower, lower))
+        # The Schwarz test skips integrals of small pivots only, and their rounding has a floor.
+        allowed = np.outer(np.where(lengths < 1e-3, 10.0, 1.0), self._skipped)
+        allowed += np.outer(np.maximum(lengths, 0.01), self._rounding)
+        wrong = np.flatnonzero(~(np.abs(lower @ stored - exact) <= allowed).all(axis=1))
+        if len(wrong):
+            report.failures.append(
+                f"/{self.name} disagrees with the exact integrals, first at row {wrong[0]}."
+            )
+            return
+        # Row i and those below it would show the loss of vector i.
+        faint = sum(
+            not (np.abs(np.outer(lower[i:, i], vector)) > 2 * allowed[i:]).any()
+            for i, vector in enumerate(stored)
+        )
+        report.checked.append(f"all {len(stored)} rows of /{self.name}, against exact integrals")
+        if faint:
+            report.unchecked.append(
+                f"the scale of {faint} of the rows of /{self.name}, too near zero to tell"
+            )
+
+
+def contractions(lower: Floats, pivots: Ints, coulomb: Floats) -> Floats:
+    """sum_ab C_i[a, b] D[a, b] for each i, from the exact J of the screened density D."""
+    return solve(lower, coulomb[tuple(pivots.T)])
+
+
+def solve(lower: Floats, columns: Floats) -> Floats:
+    """L^-1 times the columns, which it overwrites."""
+    if not columns.size:
+        return columns
+    return solve_triangular(lower, columns, lower=True, overwrite_b=True, check_finite=False)

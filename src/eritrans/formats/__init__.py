@@ -1,1 +1,0 @@
-"""Input readers, the HDF5 file and the exports. Private."""

@@ -1,7 +1,0 @@
-"""Basis sets and effective core potentials (ECPs), by name or from a file."""
-
-from eritrans.formats.basis.assign import assign_basis
-from eritrans.formats.basis.attach import with_core_potentials
-from eritrans.formats.basis.core import check_core_potentials
-
-__all__ = ["assign_basis", "check_core_potentials", "with_core_potentials"]

@@ -1,6 +1,0 @@
-"""XYZ files in the dialects that people have."""
-
-from eritrans.formats.xyz.reader import Geometry, read_xyz
-from eritrans.formats.xyz.state import choose_state, unpaired_from_options
-
-__all__ = ["Geometry", "choose_state", "read_xyz", "unpaired_from_options"]

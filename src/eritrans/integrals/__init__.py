@@ -1,1 +1,0 @@
-"""PySCF as an oracle of integrals. Private."""
