@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas
 
-from eritrans._types import Floats
+from eritrans._types import Floats, Reals
 
 
 @cache
@@ -27,23 +27,28 @@ def _routine(name: str) -> tuple[Any, Any]:
     return ctypes.CFUNCTYPE(None)(address), integer
 
 
-def _call(name: str, *arguments: bytes | int | float | Floats) -> None:
-    """Call a routine; each matrix stands for its pointer and its leading dimension."""
-    routine, integer = _routine(name)
+def _call(name: str, *arguments: bytes | int | float | Reals) -> None:
+    """Call the routine of the matrices' precision; each stands for its pointer and its stride."""
+    dtype = next(value.dtype for value in arguments if isinstance(value, np.ndarray))
+    prefix, real = ("s", ctypes.c_float) if dtype == np.float32 else ("d", ctypes.c_double)
+    routine, integer = _routine(prefix + name)
     passed: list[Any] = []
     for value in arguments:
         if isinstance(value, np.ndarray):
             rows, cols = value.shape
-            step = value.strides[0] // 8 if rows > 1 else cols
-            if value.dtype != np.float64 or (cols > 1 and value.strides[1] != 8) or step < cols:
-                raise ValueError(f"{name} needs float64 matrices with contiguous rows")
+            step = value.strides[0] // value.itemsize if rows > 1 else cols
+            if value.dtype != real or not _has_contiguous_rows(value) or step < cols:
+                raise ValueError(f"{name} needs matrices of one precision with contiguous rows")
             passed += [ctypes.c_void_p(value.ctypes.data), ctypes.byref(integer(max(step, 1)))]
         elif isinstance(value, bytes):
             passed.append(value)
         else:
-            number = ctypes.c_double(value) if isinstance(value, float) else integer(value)
-            passed.append(ctypes.byref(number))
+            passed.append(ctypes.byref(real(value) if isinstance(value, float) else integer(value)))
     routine(*passed)
+
+
+def _has_contiguous_rows(matrix: Reals) -> bool:
+    return matrix.shape[1] <= 1 or matrix.strides[1] == matrix.itemsize
 
 
 def _require(fits: bool) -> None:
@@ -51,29 +56,32 @@ def _require(fits: bool) -> None:
         raise ValueError("the shapes of the matrices do not fit together")
 
 
-def subtract_product(c: Floats, a: Floats, b: Floats) -> None:
-    """C -= A B."""
+def add_product(c: Reals, a: Reals, b: Reals, scale: float = 1.0) -> None:
+    """C += scale A B. A and B may be transposed views."""
     _require(c.shape == (a.shape[0], b.shape[1]) and a.shape[1] == b.shape[0])
     if c.size and a.size:
-        _call("dgemm", b"N", b"N", c.shape[1], c.shape[0], a.shape[1], -1.0, b, a, 1.0, c)
+        (turn_a, left), (turn_b, right) = (
+            (b"N", x) if _has_contiguous_rows(x) else (b"T", x.T) for x in (a, b)
+        )
+        _call("gemm", turn_b, turn_a, *c.shape[::-1], a.shape[1], scale, right, left, 1.0, c)
 
 
 def solve_lower(lower: Floats, b: Floats) -> None:
     """B = L^-1 B, for lower triangular L."""
     _require(lower.shape == (len(b), len(b)))
     if b.size:
-        _call("dtrsm", b"R", b"U", b"N", b"N", b.shape[1], len(b), 1.0, lower, b)
+        _call("trsm", b"R", b"U", b"N", b"N", b.shape[1], len(b), 1.0, lower, b)
 
 
 def times_lower(b: Floats, lower: Floats) -> None:
     """B = B L, for lower triangular L."""
     _require(lower.shape == (b.shape[1], b.shape[1]))
     if b.size:
-        _call("dtrmm", b"L", b"U", b"N", b"N", b.shape[1], len(b), 1.0, lower, b)
+        _call("trmm", b"L", b"U", b"N", b"N", b.shape[1], len(b), 1.0, lower, b)
 
 
 def times_symmetric(out: Floats, b: Floats, lower: Floats) -> None:
     """out = B S, for the symmetric S with the given lower triangle."""
     _require(out.shape == b.shape and lower.shape == (b.shape[1], b.shape[1]))
     if b.size:
-        _call("dsymm", b"L", b"U", b.shape[1], len(b), 1.0, lower, b, 0.0, out)
+        _call("symm", b"L", b"U", b.shape[1], len(b), 1.0, lower, b, 0.0, out)

@@ -10,6 +10,7 @@ from eritrans.errors import InputError
 from eritrans.factor.storage import Mapped, Stacked, Vectors, batch_size, batches
 from eritrans.runtime.blocks import copy_to_pages
 from eritrans.runtime.context import Context
+from eritrans.runtime.frontend import option
 from eritrans.runtime.threads import Pool, R
 
 
@@ -20,9 +21,11 @@ class Cholesky:
     Attributes:
         vectors: This process's C_i; vector i is on process i mod the number of processes.
         pairs: (k, 2), the stored pairs p >= q. None means all, in packed order.
-        pivots: (r, 2), the AO pair behind each vector.
-        residual: (r + 1,), a bound on the AO error left by each number of vectors.
+        pivots: (r, 2), the AO pair behind each vector; empty once vectors have been mixed.
+        residual: (r + 1,), a bound on the error left by each number of vectors.
         mol: A copy of the molecule if the indices are its AOs, else None.
+        bounds_mo: Whether ``tol`` and ``residual`` speak of the integrals over these very
+            orbitals, rather than of those that they were transformed from.
     """
 
     vectors: Vectors
@@ -33,10 +36,11 @@ class Cholesky:
     residual: Floats
     context: Context
     mol: Mole | None = None
+    bounds_mo: bool = False
 
     @property
     def rank(self) -> int:
-        return len(self.pivots)
+        return len(self.residual) - 1
 
     @property
     def width(self) -> int:
@@ -51,8 +55,9 @@ class Cholesky:
     def truncate(self, tol: float) -> "Cholesky":
         """The leading vectors that meet ``tol``. They share this set's storage."""
         if tol < self.residual[-1]:
+            name = option("mo_tol" if self.bounds_mo else "tol")
             raise InputError(
-                f"These vectors were made for tol {self.tol:g} and cannot meet {tol:g}. "
+                f"These vectors were made for {name} {self.tol:g} and cannot meet {tol:g}. "
                 "Decompose again with the tighter tolerance."
             )
         rank = int(np.argmax(self.residual <= tol))

@@ -1,12 +1,13 @@
 """The size of a decomposition, guessed before any of it is done."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from eritrans._types import Mole
 from eritrans.factor.cholesky import pair_count
+from eritrans.factor.storage import PROBE_BATCH
 from eritrans.integrals.matrix import pair_cutoff
 from eritrans.integrals.shells import Shells
 
@@ -30,7 +31,7 @@ class Estimate:
         return min(self.pairs, math.ceil(1.15 * self.rank))
 
 
-def estimate(mol: Mole, tol: float) -> Estimate:
+def estimate(mol: Mole, tol: float, cutoff: float | None = None) -> Estimate:
     """Guess from the basis and the geometry alone, in milliseconds."""
     shells = Shells(mol)
     nao, digits = len(shells.of_ao), -math.log10(tol)
@@ -38,7 +39,7 @@ def estimate(mol: Mole, tol: float) -> Estimate:
     softest = np.array([mol.bas_exp(i).min() for i in range(shells.count)])
     centres = mol.atom_coords()[shells.atom]
     sample = np.unique(np.linspace(0, shells.count - 1, 500).astype(int))
-    reached, reach = 0, 0.5 - math.log(pair_cutoff(mol, tol))
+    reached, reach = 0, 0.5 - math.log(cutoff or pair_cutoff(mol, tol))
     for i in sample:
         decay = softest[i] * softest / (softest[i] + softest)
         near = decay * np.square(centres - centres[i]).sum(axis=1) < reach
@@ -46,3 +47,45 @@ def estimate(mol: Mole, tol: float) -> Estimate:
     pairs = min(pair_count(nao), (int(reached * nao / shells.width[sample].sum()) + nao) // 2)
     rank = min(pairs, math.ceil(nao * (0.9 + 0.6 * digits + 0.115 * digits**2)))
     return Estimate(nao, rank, pairs, int(shells.primitives.sum()))
+
+
+def pivot_tol(mo_tol: float) -> float:
+    """The AO tolerance from which one Nystrom step usually reaches an MO tolerance."""
+    return min(max(mo_tol / 10, 1e-12), 1e-4)
+
+
+@dataclass(frozen=True)
+class MoEstimate:
+    """The size of a decomposition to an MO tolerance.
+
+    Attributes:
+        ao: The decomposition that it starts from.
+        width: The number of MO pairs, of all ``sets`` of ``norb`` orbitals.
+        rank: The number of vectors in the result.
+        probes: How many one Nystrom step takes.
+        block: The most AO pairs in one shell pair.
+    """
+
+    ao: Estimate
+    norb: int
+    sets: int
+    width: int
+    rank: int
+    probes: int
+    block: int
+
+    @classmethod
+    def of(cls, mol: Mole, norb: int, sets: int, tol: float) -> "MoEstimate":
+        # Pairs are kept down to about this, once coefficients have had their say.
+        ao, width = estimate(mol, pivot_tol(tol), 1e-7 * tol), sets * pair_count(norb)
+        probes = PROBE_BATCH * math.ceil(4 * norb / PROBE_BATCH)
+        rank = min(width, estimate(mol, tol).rank)
+        return cls(ao, norb, sets, width, rank, probes, int(Shells(mol).width.max()) ** 2)
+
+    def with_pairs(self, pairs: int) -> "MoEstimate":
+        return replace(self, ao=replace(self.ao, pairs=pairs))
+
+    @property
+    def whole(self) -> bool:
+        """Whether the MO matrix is formed: it is then no larger than the vectors would be."""
+        return self.width <= 12 * self.ao.nao

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eritrans._types import Floats
+from eritrans.dense.half import HalfTransform
 from eritrans.errors import InputError
 from eritrans.factor import workspace
 from eritrans.factor.checks import check_orbitals, check_tol
 from eritrans.factor.cholesky import Cholesky, pair_count
-from eritrans.factor.half import HalfTransform
 from eritrans.factor.storage import Stacked, batch_size, batches
 from eritrans.factor.transform import to_orbitals
 from eritrans.runtime import memory
@@ -74,7 +74,7 @@ class Factor:
         """(rank, p, q): left^T C_i right, for (norb, p) and (norb, q) coefficient matrices."""
         a, b = self._orbitals(left, "left"), self._orbitals(right, "right")
         p, q = a.shape[1], b.shape[1]
-        half = HalfTransform(self._cholesky, a if p <= q else b)
+        half = HalfTransform(a if p <= q else b, *self._cholesky.indices())
 
         def task(values: Floats) -> Floats:
             product = half(values) @ b if p <= q else a.T @ half(values).transpose(0, 2, 1)

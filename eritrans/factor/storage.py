@@ -11,6 +11,7 @@ from eritrans.runtime.blocks import Block
 # Wide enough for BLAS to run at full speed, and the same whatever the threads and the memory.
 TILE_WIDTH = 384
 CANDIDATES = 1000  # the most pivots that one round considers
+PROBE_BATCH = 32  # random probes that are made together
 
 
 class Vectors(Protocol):

@@ -81,7 +81,7 @@ def solve(rounds: Iterable[Round], columns: Floats) -> None:
     for accepted in rounds:
         stop = accepted.factor.shape[1]
         start = stop - len(accepted.pivots)
-        blas.subtract_product(columns[start:stop], accepted.factor[:, :start], columns[:start])
+        blas.add_product(columns[start:stop], accepted.factor[:, :start], columns[:start], -1.0)
         blas.solve_lower(accepted.factor[:, start:], columns[start:stop])
 
 

@@ -11,6 +11,7 @@ from eritrans.factor import tiles as tiling
 from eritrans.factor import workspace
 from eritrans.factor.pivots import Pivots
 from eritrans.factor.storage import SideBySide
+from eritrans.factor.strips import redistribute
 from eritrans.factor.tiles import Extender, Tile
 from eritrans.integrals.matrix import EriMatrix
 from eritrans.runtime.blocks import Block, allocate
@@ -83,15 +84,3 @@ def _unfinished(eri: EriMatrix, pivots: Pivots, done: list[Tile], context: Conte
         for rows in present:
             missing[rows] = False
     return tiles + tiling.empty_tiles(eri, np.flatnonzero(missing), context)
-
-
-def redistribute(block: Block, context: Context) -> Block:
-    """From all vectors on each process's columns to this process's vectors on all their columns."""
-    comm = context.comm
-    if comm.size == 1:
-        return block
-    vectors = block.read()
-    parts = comm.alltoall([vectors[i :: comm.size].copy() for i in range(comm.size)])
-    local = allocate(comm.local_count(block.rows), sum(part.shape[1] for part in parts))
-    np.concatenate(parts, axis=1, out=local)
-    return context.store.put(local)

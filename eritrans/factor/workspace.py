@@ -5,8 +5,8 @@ n counts the AOs and m the orbitals. ``width`` is the stored length of one vecto
 
 from eritrans._types import Mole
 from eritrans.factor.cholesky import pair_count
-from eritrans.factor.estimate import Estimate
-from eritrans.factor.storage import CANDIDATES, TILE_WIDTH, batch_size
+from eritrans.factor.estimate import Estimate, MoEstimate
+from eritrans.factor.storage import CANDIDATES, PROBE_BATCH, TILE_WIDTH, batch_size
 from eritrans.runtime.memory import MB, growth
 
 
@@ -61,3 +61,71 @@ def writing(n: int, m: int, width: int, threads: int, *, save_ao: bool) -> int:
     if save_ao:
         space = max(space, transformation(n, 0, 2 * width, threads + 1) + 40 * width)
     return space + 8 * 8 * n * n + 10 * MB
+
+
+def compression(rank: int, width: int | None, threads: int) -> int:
+    """Of stored vectors: their whole matrix if it is the smaller, else their Gram matrix."""
+    reading = 0 if width is None else 8 * width * batch_size(width) * (2 * threads + 3)
+    order = rank if width is None else min(rank, width)
+    return reading + 8 * (3 * order**2 + 5 * TILE_WIDTH * order * threads) + 5 * MB
+
+
+def mo_decomposition(size: MoEstimate, threads: int) -> int:
+    """All the phases of a decomposition to an MO tolerance, judged before they start."""
+    if size.whole:
+        return mo_screening(size) + mo_whole(size, threads) + growth(threads)
+    ao, rank = size.ao, size.ao.generous_rank
+    sets = transformation(ao.nao, size.norb, ao.pairs, threads, size.sets * (size.block + 16))
+    return mo_screening(size) + max(
+        decomposition(ao, threads) + sets,
+        mo_pass(size, PROBE_BATCH, threads) + growth(threads),
+        nystrom(size, rank, threads) + 2 * growth(threads),
+        compression(rank + size.probes, None, threads) + 2 * growth(threads),
+    )
+
+
+def mo_screening(size: MoEstimate) -> int:
+    """The AO pairs and their weights."""
+    n = size.ao.nao
+    return 120 * n * n + 40 * min(size.ao.primitives, 2048) ** 2
+
+
+def panel_rows(pairs: int) -> int:
+    """Rows in a panel of the exact pass: enough for BLAS, in about 130 MB at most."""
+    return min(256, max(32, 2**24 // max(pairs, 1)))
+
+
+def _panel(size: MoEstimate, threads: int) -> int:
+    """One panel of integrals, the frozen orbitals' fields, and each thread's matrices."""
+    n, pairs = size.ao.nao, size.ao.pairs
+    rows = min(pairs, panel_rows(pairs) + size.block)
+    return 8 * ((rows + 8 + 5 * threads) * pairs + 8 * rows * n + (10 + 12 * threads) * n * n)
+
+
+def mo_whole(size: MoEstimate, threads: int) -> int:
+    """The exact pass for the whole MO matrix, and its factorization."""
+    rows = 2 * (panel_rows(size.ao.pairs) + size.block) + 100 * threads
+    return max(_panel(size, threads) + 8 * size.width * (size.width + rows), 28 * size.width**2)
+
+
+def mo_pass(size: MoEstimate, probes: int, threads: int) -> int:
+    """The exact pass for the diagonal and for the products with this many probes."""
+    mapping = (
+        8 * threads * PROBE_BATCH * (3 * size.width + max(size.ao.pairs, pair_count(size.ao.nao)))
+    )
+    return max(_panel(size, threads), mapping) + probes * _per_probe(size)
+
+
+def _per_probe(size: MoEstimate) -> int:
+    return 16 * size.ao.pairs + 40 * (panel_rows(size.ao.pairs) + size.block)
+
+
+def probes_that_fit(size: MoEstimate, free: int) -> int:
+    """How many one pass can take, with ``free`` bytes beyond the need of a single batch."""
+    return PROBE_BATCH + int(0.95 * free) // _per_probe(size)
+
+
+def nystrom(size: MoEstimate, rank: int, threads: int) -> int:
+    """The Nystrom step on ``rank`` vectors."""
+    strips = TILE_WIDTH * (threads + 2) * (rank + 4 * size.probes)
+    return 8 * (rank * size.probes + 6 * size.probes**2 + strips + 3 * size.width)

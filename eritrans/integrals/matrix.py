@@ -1,5 +1,7 @@
 """The matrix A(u,u) of a molecule, as entries on demand."""
 
+import copy
+
 import numpy as np
 
 from eritrans._types import Floats, Ints, Mole
@@ -40,6 +42,9 @@ def _kernel(mol: Mole, negligible: float) -> native.NativeKernel | PythonKernel:
 class EriMatrix:
     """A(u,u) on the k AO pairs that survive screening. Rows and columns index ``pairs``.
 
+    Args:
+        cutoff: In place of ``pair_cutoff``.
+
     Attributes:
         pairs: (k, 2), AO pairs a >= b, with each shell pair's together.
         diagonal: (k,), the integrals (ab|ab).
@@ -49,17 +54,28 @@ class EriMatrix:
         dropped: A bound on every integral over a pair that did not survive.
     """
 
-    def __init__(self, mol: Mole, tol: float) -> None:
+    def __init__(self, mol: Mole, tol: float, cutoff: float | None = None) -> None:
         self.shells = Shells(mol)
         self.nao = len(self.shells.of_ao)
         self.tol = tol
         self.slack = _SLACK * tol
         self.threshold = tol - 2 * self.slack
-        self._cutoff = pair_cutoff(mol, tol)
+        self._cutoff = pair_cutoff(mol, tol) if cutoff is None else cutoff
         self._screen(mol)
-        starts = run_starts(self.shells.label(self.pairs))
-        self.shell_pair: Ints = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         self._kernel = _kernel(mol, _PRIMITIVE_CUTOFF * self._cutoff)
+        self._skip_below = _SCHWARZ_CUTOFF * self._cutoff
+
+    def _set_rows(self, pairs: Ints, diagonal: Floats, bounds: Floats) -> None:
+        self.pairs, self.diagonal, self._bounds = pairs, diagonal, bounds
+        starts = run_starts(self.shells.label(pairs))
+        self.shell_pair: Ints = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+    def rescreened(self, rows: Ints, bounds: Floats, skip_below: float) -> "EriMatrix":
+        """The matrix on the ascending ``rows``, less quartets with a small product of bounds."""
+        other = copy.copy(self)
+        other._set_rows(self.pairs[rows], self.diagonal[rows], np.square(bounds))
+        other._skip_below = skip_below
+        return other
 
     def _screen(self, mol: Mole) -> None:
         """Find the pairs that survive, a few shells at a time."""
@@ -91,12 +107,12 @@ class EriMatrix:
             self.dropped = float(bound[~keep].max(initial=self.dropped))
             kept_pairs.append(pairs[keep])
             kept_values.append(values[keep])
-        self.pairs: Ints = np.concatenate(kept_pairs)
-        self.diagonal: Floats = np.concatenate(kept_values)
+        values = np.concatenate(kept_values)
+        self._set_rows(np.concatenate(kept_pairs), values, values)
 
     def group(self, rows: Ints) -> Groups:
         """Prepare rows or columns for ``fill``."""
-        return self.shells.group(self.pairs[rows], self.diagonal[rows])
+        return self.shells.group(self.pairs[rows], self._bounds[rows])
 
     def fill(self, out: Floats, kets: Groups, bras: Groups, part: range | None = None) -> None:
         """out[i, j] = (ket i|bra j), for all bras or the shell pairs in ``part``.
@@ -104,7 +120,7 @@ class EriMatrix:
         With ``kets is bras`` the parts together fill the matrix at half the cost.
         """
         part = range(len(bras)) if part is None else part
-        self._kernel.block(kets, bras, part, _SCHWARZ_CUTOFF * self._cutoff, out)
+        self._kernel.block(kets, bras, part, self._skip_below, out)
 
     def cost(self) -> Ints:
         """The relative cost of each shell pair's integrals."""

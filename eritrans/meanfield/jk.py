@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg
 
 from eritrans._types import Floats
+from eritrans.dense.half import HalfTransform
 from eritrans.factor.cholesky import Cholesky
-from eritrans.factor.half import HalfTransform
 from eritrans.factor.storage import batch_size
 from eritrans.runtime.threads import Pool
 
@@ -49,7 +49,7 @@ def _add_jk(
     n, (rows, cols) = cholesky.norb, cholesky.indices()
     weights = (densities[:, rows, cols] + densities[:, cols, rows] * (rows != cols))[: len(j)]
     columns, terms = _factor_densities(densities[: len(k)])
-    halves = [HalfTransform(cholesky, each) for each in columns]
+    halves = [HalfTransform(each, rows, cols) for each in columns]
 
     def task(values: Floats) -> tuple[Floats, Floats]:
         exchange = np.zeros(k.shape)

@@ -2,17 +2,15 @@
 
 import numpy as np
 
-from eritrans._types import Floats
+from eritrans._types import Floats, Ints
 from eritrans.dense import blas
-from eritrans.factor.cholesky import Cholesky
 
 
 class HalfTransform:
     """The map from (b, k) stored vectors to the (b, p, n) products with an (n, p) matrix."""
 
-    def __init__(self, cholesky: Cholesky, coeff: Floats) -> None:
-        rows, cols = cholesky.indices()
-        self._scatter = rows * cholesky.norb + cols
+    def __init__(self, coeff: Floats, rows: Ints, cols: Ints) -> None:
+        self._scatter = rows * len(coeff) + cols
         self._left = np.ascontiguousarray(coeff.T)
 
     def __call__(self, values: Floats) -> Floats:

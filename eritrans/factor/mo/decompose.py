@@ -1,0 +1,188 @@
+"""From a molecule and its orbitals to vectors whose MO integrals are within a tolerance."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from eritrans._types import Floats, Mole
+from eritrans.errors import CalculationError, InputError
+from eritrans.factor import strips, workspace
+from eritrans.factor.cholesky import Cholesky
+from eritrans.factor.compress import Ordered, factor_matrix, principal_components, split, stack
+from eritrans.factor.estimate import MoEstimate, pivot_tol
+from eritrans.factor.mo.contractions import Diagonal, Fields, Products, WholeMatrix
+from eritrans.factor.mo.direct import Contraction, PassRestart, run_pass
+from eritrans.factor.mo.nystrom import Probes
+from eritrans.factor.mo.screening import Screening, rounding_floor
+from eritrans.factor.pivots import find_pivots
+from eritrans.factor.storage import PROBE_BATCH, Stacked, batches
+from eritrans.factor.transform import vectors_over
+from eritrans.runtime.blocks import Block
+from eritrans.runtime.context import Context
+from eritrans.runtime.frontend import option
+
+# Shares of the tolerance: with the whole matrix at hand, and where a Nystrom step magnifies noise.
+_SCREENING = 0.1, 0.02
+_ROUNDING = 0.4, 0.1
+_ENOUGH = 0.8  # a residual above this share of the tolerance calls for more probes
+_FIELD = 1e-7  # Eh; the most that screening may do to the frozen orbitals' field, by its bound
+_MOST_STEPS = 6
+
+
+@dataclass(frozen=True)
+class MoVectors:
+    """The vectors over each set of orbitals, and the exact J and K of the frozen densities."""
+
+    sets: list[Cholesky]
+    fields: tuple[Floats, Floats] | None
+
+
+def least_tol(floor: float, *, whole: bool = True) -> float:
+    """The tightest tolerance that a rounding floor allows, rounded up to one digit."""
+    least = max(floor / _ROUNDING[not whole], 1e-300)
+    unit = 10.0 ** math.floor(math.log10(least))
+    return float(f"{math.ceil(least / unit) * unit:.0e}")
+
+
+def below_floor(tol: float, least: float) -> InputError:
+    return InputError(
+        f"{option('mo_tol')} {tol:g} cannot be met: these orbitals have such large coefficients, "
+        "as near-linear dependence in a basis gives, that rounding in the AO integrals may add "
+        f"more. {least:g} can be met; or leave out the highest virtual orbitals."
+    )
+
+
+def decompose_mo(
+    mol: Mole,
+    coeffs: list[Floats],
+    tol: float,
+    context: Context,
+    cores: Floats | None = None,
+    restart: PassRestart | None = None,
+) -> MoVectors:
+    """Every integral within and between the sets of orbitals comes within ``tol``.
+
+    Args:
+        coeffs: One (n, m) matrix, or an alpha and a beta one.
+        cores: (s, n, n), the densities of frozen orbitals.
+    """
+    m = coeffs[0].shape[1]
+    found, fields = Ordered(Stacked([], 0), np.zeros(1)), None
+    if m:
+        job = _Job(mol, coeffs, tol, context, cores, restart)
+        ordered = job.from_whole_matrix() if job.size.whole else job.from_probes()
+        found = Ordered(ordered.vectors, ordered.residual + job.slack)
+        fields = job.fields.result() if job.fields else None
+    if found.residual[-1] > tol:
+        raise _missed(tol, found.residual[-1])
+    no_pivots = np.empty((0, 2), dtype=np.intp)
+    model = Cholesky(found.vectors, m, None, tol, no_pivots, found.residual, context, None, True)
+    return MoVectors(split(model, found.vectors, len(coeffs)), fields)
+
+
+def _missed(tol: float, reached: float) -> CalculationError:
+    return CalculationError(
+        f"Rounding in the integrals leaves an MO error of {reached:.1e}, too near the tolerance "
+        f"{tol:g}. Choose {option('mo_tol')} {least_tol(reached):g}, or fewer virtual orbitals."
+    )
+
+
+class _Job:
+    def __init__(
+        self,
+        mol: Mole,
+        coeffs: list[Floats],
+        tol: float,
+        context: Context,
+        cores: Floats | None,
+        restart: PassRestart | None,
+    ) -> None:
+        self._coeffs, self._tol, self._context, self._restart = coeffs, tol, context, restart
+        self.size = MoEstimate.of(mol, coeffs[0].shape[1], len(coeffs), tol)
+        sizes, allowed = np.abs(np.hstack(coeffs)), _SCREENING[not self.size.whole] * tol
+        if cores is not None:
+            # |D_ab| <= sqrt(D_aa D_bb), so a density is screened like one more orbital.
+            sizes = np.column_stack([sizes, np.sqrt(np.einsum("saa->a", cores))])
+            allowed = min(allowed, _FIELD)
+        context.reserve(workspace.mo_screening(self.size), "the screening")
+        with context.phase("diagonal", shown=False):
+            self._screening = Screening(mol, sizes, allowed, pivot_tol(tol))
+        floor = rounding_floor(coeffs, self._screening.diagonal)
+        if floor > _ROUNDING[not self.size.whole] * tol:
+            raise below_floor(tol, least_tol(floor, whole=self.size.whole))
+        self.slack = self._screening.error + floor
+        self._eri = self._screening.for_pass
+        self.size = self.size.with_pairs(len(self._eri.pairs))
+        self.fields = None if cores is None else Fields(cores, self._eri.pairs)
+        self._pending: list[Contraction] = [self.fields] if self.fields else []
+        inputs = [*coeffs, np.array(tol), np.empty(0) if cores is None else cores]
+        self._key = hashlib.sha256(b"".join(each.tobytes() for each in inputs)).hexdigest()[:16]
+
+    def _pass(self, contraction: Contraction, name: str) -> None:
+        """A pass for this contraction, and for those that are needed once."""
+        contractions, self._pending = [contraction, *self._pending], []
+        run_pass(self._eri, contractions, self._context, self._restart, f"{self._key}-{name}")
+
+    def from_whole_matrix(self) -> Ordered:
+        context = self._context
+        context.reserve(workspace.mo_whole(self.size, context.threads), "the MO integrals")
+        matrix = WholeMatrix(self._coeffs)
+        self._pass(matrix, "whole")
+        return factor_matrix(matrix.result(), self._goal(), context)
+
+    def from_probes(self) -> Ordered:
+        context, comm, size = self._context, self._context.comm, self.size
+        probes, diagonal = Probes(self._coeffs, self._eri.pairs, context), Diagonal(self._coeffs)
+        self._pending.append(diagonal)
+        blocks: list[list[Block]] = []
+        worst, count = math.inf, size.probes // PROBE_BATCH
+        for step in range(_MOST_STEPS):
+            products = self._multiply(probes, list(range(step * count, (step + 1) * count)))
+            blocks = blocks or self._from_pivots()
+            rank = sum(block.rows for block in blocks[0])
+            context.reserve(workspace.nystrom(size, rank, context.threads), "the MO vectors")
+            probes.extend(blocks, products)
+            exact, columns = diagonal.result(), strips.local_strips(size.width, comm)
+            left = [
+                exact[part] - np.square(stack(x)).sum(0)
+                for part, x in zip(columns, blocks, strict=True)
+            ]
+            # A negative diagonal element measures how far the residual is from semidefinite.
+            excess = max(comm.allgather(max(-each.min(initial=0.0) for each in left)))
+            before, worst = worst, max(comm.allgather(max(each.max(initial=0.0) for each in left)))
+            if worst + 2 * excess <= _ENOUGH * self._goal() or worst > 0.7 * before:
+                break
+        self.slack += 2 * excess
+        if worst > self._goal():
+            raise _missed(self._tol, worst + self.slack)
+        rank = sum(block.rows for block in blocks[0])
+        context.reserve(workspace.compression(rank, None, context.threads), "the MO vectors")
+        return principal_components(blocks, left, self._goal(), context)
+
+    def _goal(self) -> float:
+        return (self._tol - self.slack) * (1 - 1e-12)
+
+    def _multiply(self, probes: Probes, numbers: list[int]) -> list[tuple[int, Block]]:
+        """A times the probes, in as few passes as the memory allows."""
+        context, size = self._context, self.size
+        least = workspace.mo_pass(size, PROBE_BATCH, context.threads)
+        free = context.check_memory(least, "the exact MO integrals")
+        fit = min(context.comm.allgather(workspace.probes_that_fit(size, free) // PROBE_BATCH))
+        products, passes = [], math.ceil(len(numbers) / fit)
+        for start, stop in batches(len(numbers), math.ceil(len(numbers) / passes)):
+            some = numbers[start:stop]
+            space = workspace.mo_pass(size, PROBE_BATCH * len(some), context.threads)
+            context.reserve(space, "the exact MO integrals")
+            product = Products(probes.over_aos(some))
+            self._pass(product, f"{some[0]}-{some[-1]}")
+            total, product = product.total, Products(np.empty((0, 0)))
+            products += probes.to_orbitals(total, some)
+            del total
+        return products
+
+    def _from_pivots(self) -> list[list[Block]]:
+        eri = self._screening.for_pivots
+        pivots = find_pivots(eri, self._context, keep=False)
+        return [[block] for block in vectors_over(eri, pivots, self._coeffs, self._context)]

@@ -1,0 +1,113 @@
+"""Vectors from the residual E = A - L^T L over MO pairs, by a Nystrom step on random probes.
+
+For probes G, the vectors (G E G^T)^(-1/2) G E leave a residual that is still positive
+semidefinite. So chance decides only how small it is, and its exact diagonal shows that.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from eritrans._types import Floats, Ints
+from eritrans.dense import blas
+from eritrans.factor import strips
+from eritrans.factor.cholesky import packed_index, pair_count
+from eritrans.factor.compress import stack
+from eritrans.factor.storage import PROBE_BATCH, TILE_WIDTH, batches
+from eritrans.factor.transform import transformation
+from eritrans.runtime.blocks import Block, allocate, copy_to_pages
+from eritrans.runtime.context import Context
+
+
+class Probes:
+    """Seeded random vectors over the MO pairs, in numbered batches. Any part is made on demand."""
+
+    def __init__(self, coeffs: list[Floats], pairs: Ints, context: Context) -> None:
+        self._coeffs, self._pairs, self._context = coeffs, pairs, context
+        self._width = len(coeffs) * pair_count(coeffs[0].shape[1])
+
+    def on_strip(self, numbers: list[int], strip: slice) -> Floats:
+        shape = PROBE_BATCH, strip.stop - strip.start
+        parts = [np.random.default_rng([i, strip.start]).random(shape) for i in numbers]
+        return (np.vstack(parts) - 0.5) * np.sqrt(12 / self._width)  # of length about one
+
+    def over_aos(self, numbers: list[int]) -> Floats:
+        """(k, j): each probe as a combination of the AO pairs."""
+        p, q = np.tril_indices(self._coeffs[0].shape[1])
+        maps = [transformation([c.T], p, q) for c in self._coeffs]
+        places, (a, b) = packed_index(self._pairs), self._pairs.T
+        out = allocate(len(places), PROBE_BATCH * len(numbers))
+
+        def task(i: int) -> None:
+            parts = batches(self._width, TILE_WIDTH)
+            whole = np.hstack([self.on_strip([numbers[i]], slice(*part)) for part in parts])
+            for start, stop in batches(PROBE_BATCH, 8):
+                sets = zip(maps, np.split(whole[start:stop], len(maps), axis=1), strict=True)
+                total = np.sum([back(each * (1 + (p == q)))[:, places] for back, each in sets], 0)
+                out[:, i * PROBE_BATCH :][:, start:stop] = (total / (1 + (a == b))).T
+
+        with self._context.phase("probes", shown=False), self._context.pool() as pool:
+            list(pool.map(task, range(len(numbers))))
+        return out
+
+    def to_orbitals(self, products: Floats, numbers: list[int]) -> list[tuple[int, Block]]:
+        """This process's batches of A G, by number, from their (k, j) products over AO pairs."""
+        context, comm = self._context, self._context.comm
+        transform = transformation(self._coeffs, *self._pairs.T)
+
+        def task(i: int) -> tuple[int, Block]:
+            values = products[:, i * PROBE_BATCH :][:, :PROBE_BATCH].T.copy()
+            return numbers[i], strips.store_transposed(transform(values), context)
+
+        with context.phase("probes", shown=False), context.pool() as pool:
+            return list(pool.map(task, range(comm.rank, len(numbers), comm.size)))
+
+    def extend(self, blocks: list[list[Block]], products: list[tuple[int, Block]]) -> None:
+        """Add a block of new vectors to each local strip. The ``products`` are used up."""
+        context, comm = self._context, self._context.comm
+        numbers = [i for each in comm.allgather([i for i, _ in products]) for i in each]
+        columns, count = strips.local_strips(self._width, comm), PROBE_BATCH * len(numbers)
+        with context.phase("nystrom") as advance, context.pool() as pool:
+
+            def with_probes() -> Iterator[Floats]:
+                return pool.stream(lambda strip: self.on_strip(numbers, strip), columns)
+
+            overlap = np.zeros((sum(block.rows for block in blocks[0]), count))
+            for i, (strip, probes) in enumerate(zip(blocks, with_probes(), strict=True)):
+                strips.accumulate(overlap, stack(strip), probes.T, pool)
+                advance(0.4 * (i + 1) / len(blocks), "")
+            comm.allreduce(overlap)
+
+            def subtract(job: tuple[list[Block], Floats]) -> Block:
+                residual = copy_to_pages(job[1].T)
+                blas.add_product(residual, overlap.T, stack(job[0]), -1.0)
+                return context.store.put(residual)
+
+            exact = strips.transpose([block for _, block in products], self._width, comm)
+            residuals = list(pool.stream(subtract, zip(blocks, exact, strict=True)))
+            del exact
+            products.clear()
+            advance(0.75, "")
+            core = np.zeros((count, count))
+            for residual, probes in zip(residuals, with_probes(), strict=True):
+                strips.accumulate(core, residual.read(), probes.T, pool)
+            comm.allreduce(core)
+            rows = comm.bcast_from_root(lambda: _inverse_root(core))
+
+            def solve(residual: list[Block]) -> Block:
+                values = residual.pop().read()
+                out = allocate(len(rows), values.shape[1])
+                return context.store.put(np.matmul(rows, values, out=out))
+
+            jobs, residuals = [[each] for each in residuals], []
+            for strip, new in zip(blocks, pool.map(solve, jobs), strict=True):
+                strip.append(new)
+
+
+def _inverse_root(core: Floats) -> Floats:
+    """Rows F with F^T F the inverse of G E G^T, on the directions that stand above its noise."""
+    values, vectors = np.linalg.eigh((core + core.T) / 2)
+    # Noise shows as asymmetry, and as negative eigenvalues once the residual is exhausted.
+    asymmetry = np.linalg.norm(core - core.T, axis=0).max()
+    keep = values > 2 * max(asymmetry, -values[0], 1e-15 * values[-1], 1e-17)
+    return np.ascontiguousarray((vectors[:, keep] / np.sqrt(values[keep])).T)
