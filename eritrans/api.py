@@ -1,5 +1,6 @@
 """The functions that Python users call. They check arguments and leave the work to others."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import fields
 from functools import partial
@@ -114,8 +115,10 @@ def run(
     spin: int | None = None,
     unit: str | None = None,
     frame: int | str | None = None,
+    ghost: Iterable[int] | None = None,
     ecp: str | None = None,
     cartesian: bool | None = None,
+    x2c: bool | None = None,
     reference: str | None = None,
     mo_coeff: ArrayLike | None = None,
     frozen_core: int | str | None = None,
@@ -137,7 +140,10 @@ def run(
         output: The HDF5 file to write. It appears whole or not at all.
         basis: For a path only, as are ``charge``, ``multiplicity``, ``spin``, ``unit`` and
             ``frame``. All are written as on the command line; frames count from 1.
+        ghost: For a path only: the atoms, counted from 0, that keep only their basis functions.
         ecp: With ``cartesian``, replaces the molecule's own setting, as the flags do.
+        x2c: Use the spin-free X2C one-electron Hamiltonian. A mean-field or CASSCF object
+            brings its own, which this must not contradict.
         reference: "rhf", "rohf" or "uhf". The default is RHF for singlets, else ROHF.
         mo_coeff: Orthonormal orbitals to use in place of an SCF's, occupied ones first.
         frozen_core: "auto", or how many of the lowest orbitals to fold into the core.

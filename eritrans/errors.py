@@ -21,6 +21,10 @@ class UnsupportedError(InputError, NotImplementedError):
     """The request makes sense, but eritrans cannot serve it with controlled accuracy."""
 
 
+class OutputTakenError(InputError):
+    """The output exists, or another run is writing it. Not public."""
+
+
 class CalculationError(EritransError, RuntimeError):
     """Work that had begun could not be finished. The command exits with status 1."""
 

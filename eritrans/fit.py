@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from os import PathLike
+from os.path import exists
 from typing import Any
 
 from eritrans import api
@@ -14,6 +15,7 @@ from eritrans.factor.cholesky import Cholesky
 from eritrans.factor.factor import Factor, cholesky_of
 from eritrans.factor.storage import Stacked, batch_size, batches
 from eritrans.inputs.basis import check_core_potentials
+from eritrans.inputs.text import parse_number
 from eritrans.meanfield.adapter.cache import VectorCache
 from eritrans.meanfield.adapter.mixin import attach
 from eritrans.meanfield.adapter.refusals import check_mean_field
@@ -47,6 +49,8 @@ def cholesky_fit(
         factor: This molecule's AO factor, or a file written with ``--save-ao``.
         max_memory: The default is ``mf.max_memory``. The rest are as in ``decompose``.
     """
+    if isinstance(tol, str) and parse_number(tol.strip()) is not None and not exists(tol):
+        raise InputError(f"tol must be a number, not the text {tol!r}. Leave out the quotes.")
     if isinstance(tol, Factor | str | PathLike):
         if factor is not None:
             raise InputError("Two factors were given. Pass one, and a number or nothing as tol.")
@@ -95,7 +99,7 @@ def _given_vectors(
         with api.open(factor) as result:
             if result.ao is None:
                 raise InputError(
-                    f"{factor} holds no AO vectors. Write it with --save-ao (save_ao=True)."
+                    f"{factor} holds no AO vectors. Write it with save_ao=True, or --save-ao."
                 )
             return _local_part(_checked(result.ao, mol, tol), context)
     if not isinstance(factor, Factor):

@@ -1,5 +1,6 @@
 """Options that several commands share, and the context that they describe."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,20 @@ class _Output(click.Path):
 
 
 OUTPUT = _Output(path_type=Path, readable=False)
+
+
+def indices(context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
+    """Read a list like 1,4-6, which counts from 1, as indices from 0."""
+    if text is None:
+        return None
+    found: list[int] = []
+    for part in re.split(r"[,\s]+", re.sub(r"\s*[-\u2013]\s*", "-", text.strip())):
+        match = re.fullmatch(r"([0-9]{1,5})(?:-([0-9]{1,5}))?", part)
+        if not match or not 0 < int(match[1]) <= int(match[2] or match[1]):
+            raise click.BadParameter(f"{text!r} is not a list like 1,4-6, counted from 1.")
+        found += range(int(match[1]) - 1, int(match[2] or match[1]))
+    return found
+
 
 result_file = click.argument("file", metavar="OUT.h5", type=PATH)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")

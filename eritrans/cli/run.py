@@ -1,5 +1,6 @@
 """`eritrans run`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -53,10 +54,8 @@ def _active(context: click.Context, option: click.Parameter, text: str | None) -
     show_default=True,
     help="The largest error of any AO integral.",
 )
-@click.option("--charge", type=int, metavar="Q", help="[default: from the comment line, or 0]")
-@click.option(
-    "--multiplicity", type=int, metavar="2S+1", help="[default: from the comment line, or 1]"
-)
+@click.option("--charge", type=int, metavar="Q", help="[default: from the input, or 0]")
+@click.option("--multiplicity", type=int, metavar="2S+1", help="[default: from the input, or 1]")
 @click.option(
     "--spin", type=int, metavar="2S", help="Unpaired electrons, in place of --multiplicity."
 )
@@ -72,6 +71,12 @@ def _active(context: click.Context, option: click.Parameter, text: str | None) -
     help="The frame of a trajectory, from 1.",
 )
 @click.option(
+    "--ghost",
+    metavar="ATOMS",
+    callback=options.indices,
+    help="Atoms that keep only their basis functions, from 1: 4-6 or 1,3.",
+)
+@click.option(
     "--ecp",
     metavar="NAME",
     help="Core potentials, written like --basis.  [default: the basis set's own]",
@@ -79,6 +84,7 @@ def _active(context: click.Context, option: click.Parameter, text: str | None) -
 @click.option(
     "--cartesian", is_flag=True, help="Cartesian functions (6d, 10f) in place of spherical ones."
 )
+@click.option("--x2c", is_flag=True, help="Scalar relativity: the spin-free X2C Hamiltonian.")
 @click.option(
     "--reference",
     type=click.Choice(["rhf", "rohf", "uhf"], case_sensitive=False),
@@ -118,10 +124,15 @@ def run(**given: Any) -> None:
     """Write a molecule's Cholesky vectors in the MO basis to an HDF5 file."""
     xyz, as_json, dry_run = given.pop("xyz"), given.pop("as_json"), given.pop("dry_run")
     output = given.pop("output") or Path(f"{xyz.stem}.h5")
-    with guarded(quiet=given.pop("quiet"), threads=given["threads"]) as console:
-        console.enabled = launch.launched_rank() == 0
-        comm = given["comm"] = launch.world(given.pop("mpi"))
+    mpi = given.pop("mpi")
+    with (
+        guarded(quiet=given.pop("quiet"), threads=given["threads"]) as console,
+        nullcontext() if mpi else launch.independent_job(),
+    ):
+        comm = given["comm"] = launch.world() if mpi else None
         console.enabled = comm is None or comm.Get_rank() == 0
+        if given["threads"] != 1:
+            launch.warn_of_binding()
         if dry_run:
             _dry_run(xyz, output, given, as_json=as_json)
             return

@@ -32,6 +32,8 @@ def _lines(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if f["omega"]:
         basis.append(f"omega = {f['omega']:g}")
     yield "Basis", ", ".join(basis)
+    if f["x2c"]:
+        yield "Relativity", "spin-free X2C, in the one-electron Hamiltonian"
     for note in f.get("notes", ()):
         yield "Note", note
     if "rank" in f:

@@ -27,6 +27,11 @@ class Factor:
     """
 
     def __init__(self, cholesky: Cholesky) -> None:
+        if not isinstance(cholesky, Cholesky):
+            raise InputError(
+                f"A Factor cannot be made from a {type(cholesky).__name__}. Get one from "
+                "eritrans.decompose, transform or open; eritrans.linalg factors a given matrix."
+            )
         self._cholesky = cholesky
 
     @property

@@ -1,6 +1,7 @@
 """Build a PySCF molecule from an XYZ file and the options that go with it."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pyscf import gto
@@ -9,7 +10,8 @@ from pyscf.data import elements
 from eritrans._types import Mole, PathName
 from eritrans.errors import InputError
 from eritrans.inputs.basis import assign_basis
-from eritrans.inputs.xyz import choose_state, read_xyz, unpaired_from_options
+from eritrans.inputs.xyz import check_state_options, choose_state, read_xyz
+from eritrans.runtime.frontend import option
 
 __all__ = ["LoadedMolecule", "formula", "load_molecule"]
 
@@ -20,6 +22,7 @@ class LoadedMolecule:
 
     mol: Mole
     notes: tuple[str, ...]
+    basis_names: dict[str, str]  # by element
 
 
 def load_molecule(
@@ -32,21 +35,23 @@ def load_molecule(
     spin: int | None = None,
     unit: str | None = None,
     frame: int | str | None = None,
+    ghost: Iterable[int] | None = None,
     cartesian: bool = False,
 ) -> LoadedMolecule:
     """Read a molecule. Atoms keep their order and place; dummies are dropped and ghosts kept.
 
     `basis` and `ecp` are a name, a file, or a list by element such as "O:cc-pvtz,H:cc-pvdz".
-    `spin` is 2S. `frame` counts from 1, or is "last". Arguments win over the comment line.
+    `spin` is 2S. `frame` counts from 1, or is "last". `ghost` counts atoms from 0.
+    Arguments win over what the input states.
     """
-    unpaired = unpaired_from_options(multiplicity, spin)
-    geometry = read_xyz(path, unit=unit, frame=frame)
+    asked = check_state_options(charge, multiplicity, spin)
+    geometry = read_xyz(path, unit=unit, frame=frame, ghost=ghost)
     atoms = list(zip(geometry.symbols, geometry.ghosts, strict=True))
     real = [symbol for symbol, ghost in atoms if not ghost]
     ghosts = [symbol for symbol, ghost in atoms if ghost]
     assigned = assign_basis(basis, ecp, real=real, ghosts=ghosts, cartesian=cartesian)
     core = sum(assigned.potentials[symbol][0] for symbol in real if symbol in assigned.potentials)
-    state = choose_state(geometry, sum(map(elements.charge, real)), core, charge, unpaired)
+    state = choose_state(geometry, sum(map(elements.charge, real)), core, asked)
 
     # PySCF evaluates strings as code, so it gets only its own symbols and our numbers.
     labels = [f"GHOST-{symbol}" if ghost else symbol for symbol, ghost in atoms]
@@ -67,9 +72,9 @@ def load_molecule(
     if mol.nelec[0] > mol.nao:
         raise InputError(
             f"{path}: {mol.nelec[0]} electrons of one spin do not fit in {mol.nao} basis "
-            "functions; check --charge and --multiplicity, or choose a larger --basis"
+            f"functions; check {option('charge')} and {asked.spin_option}, or choose a larger basis"
         )
-    return LoadedMolecule(mol, (*geometry.notes, *state.notes, *assigned.notes))
+    return LoadedMolecule(mol, (*geometry.notes, *state.notes, *assigned.notes), assigned.names)
 
 
 def formula(mol: Mole) -> str:

@@ -44,6 +44,7 @@ class Iterations:
         self,
         mol: Mole,
         reference: str,
+        hcore: Floats,
         build: Build,
         report: Report,
         leading: int | None,
@@ -62,7 +63,7 @@ class Iterations:
         self._mf = mf = _SOLVERS[reference](mol)
         if unused := mf.__dict__.pop("_chkfile", None):
             unused.close()
-        self._hcore = mf.get_hcore()
+        self._hcore = hcore
         mf.get_hcore = lambda *args: self._hcore
         mf.get_jk, mf.check_convergence = self._get_jk, self._converged
         mf.direct_scf, mf.chkfile, mf.conv_check, mf.max_cycle = False, None, False, _DIIS_CYCLES

@@ -11,6 +11,7 @@ from eritrans._types import Floats, Mole
 from eritrans.errors import EritransWarning, InputError, UnsupportedError
 from eritrans.factor.checks import check_orbitals
 from eritrans.factor.cholesky import Cholesky
+from eritrans.meanfield.hcore import core_hamiltonian, has_default_constants, x2c_rounding
 from eritrans.meanfield.jk import build_jk
 
 REFERENCES = ("rhf", "rohf", "uhf")
@@ -24,6 +25,8 @@ class Orbitals:
         hcore: (n, n), the one-electron Hamiltonian over the AOs.
         energy: The determinant's energy with the Cholesky integrals.
         source: "scf" for our own SCF, else the class that they came from, or "matrix".
+        x2c: Whether ``hcore`` is relativistic.
+        custom: Whether ``hcore`` or the nuclear energy is not what the molecule and ``x2c`` give.
     """
 
     reference: str
@@ -34,6 +37,8 @@ class Orbitals:
     nuclear_energy: float
     energy: float = np.nan
     source: str = "scf"
+    x2c: bool = False
+    custom: bool = False
 
     def by_spin(self) -> list[tuple[Floats, Floats]]:
         """The coefficients and occupations of each separate set of orbitals."""
@@ -74,7 +79,7 @@ def choose_reference(mol: Mole, reference: str | None) -> str:
 
 def from_method(source: Any, mo_coeff: Any) -> Orbitals:
     """The orbitals of a mean-field or CASSCF object, or ``mo_coeff`` in their place."""
-    mol, mf = source.mol, getattr(source, "_scf", source) if is_cas(source) else source
+    mol, mf = source.mol, mean_field_of(source)
     if not isinstance(mf, scf.hf.SCF):
         raise InputError(
             f"A {type(source).__name__} object has no orbitals. Pass a molecule, a "
@@ -122,8 +127,21 @@ def is_cas(source: Any) -> bool:
     return hasattr(source, "ncas") and hasattr(source, "nelecas")
 
 
-def from_matrix(mol: Mole, mo_coeff: Any, method: Any = None) -> Orbitals:
-    """Orthonormal orbitals, or an alpha and a beta set, filled from the first column on."""
+def mean_field_of(source: Any) -> Any:
+    """A mean field itself, or the one under a CASSCF object."""
+    return getattr(source, "_scf", source) if is_cas(source) else source
+
+
+def is_x2c(method: Any) -> bool:
+    """Whether a mean-field or CASSCF object has an X2C Hamiltonian."""
+    return bool(getattr(mean_field_of(method), "__dict__", {}).get("with_x2c"))
+
+
+def from_matrix(mol: Mole, mo_coeff: Any, method: Any = None, *, x2c: bool = False) -> Orbitals:
+    """Orthonormal orbitals, or an alpha and a beta set, filled from the first column on.
+
+    The Hamiltonian is that of ``method`` if there is one, and ``x2c`` chooses it otherwise.
+    """
     reference = choose_reference(mol, None)
     listed = isinstance(mo_coeff, list | tuple | np.ndarray) and np.iterable(mo_coeff)
     unrestricted = listed and len(mo_coeff) == 2 and np.ndim(mo_coeff[0]) == 2
@@ -138,14 +156,23 @@ def from_matrix(mol: Mole, mo_coeff: Any, method: Any = None) -> Orbitals:
     if max(np.abs(c.T @ overlap @ c - np.eye(count)).max() for c in sets) > 1e-6:
         raise InputError(f"The orbitals are not orthonormal in this molecule's basis. {advice}")
     occ = np.array([np.arange(count) < electrons for electrons in mol.nelec], dtype=float)
+    x2c = x2c if method is None else is_x2c(method)
+    hcore = usual = core_hamiltonian(mol, x2c=x2c)
+    if method is not None:
+        hcore = _real_hcore(method.get_hcore(), mol.nao)
+    nuclear_energy = float((mol if method is None else method).energy_nuc())
+    noise = x2c_rounding(usual) / 10 if x2c else 1e-11 + 1e-12 * np.abs(usual)
+    same = (np.abs(hcore - usual) <= noise).all() and abs(nuclear_energy - mol.energy_nuc()) < 1e-9
     return Orbitals(
         reference="uhf" if unrestricted else reference,
         mo_coeff=np.array(sets) if unrestricted else sets[0],
         mo_occ=occ if unrestricted else occ.sum(axis=0),
         mo_energy=None,
-        hcore=_real_hcore(scf.hf.get_hcore(mol) if method is None else method.get_hcore(), mol.nao),
-        nuclear_energy=float((mol if method is None else method).energy_nuc()),
+        hcore=hcore,
+        nuclear_energy=nuclear_energy,
         source="matrix",
+        x2c=x2c,
+        custom=not (same and has_default_constants(mol)),
     )
 
 

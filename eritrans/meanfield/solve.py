@@ -20,7 +20,11 @@ _WIDE_ALGEBRA = 800  # AOs; below this, wider pools would only spin beside the b
 
 
 def solve_scf(
-    cholesky: Cholesky, reference: str, guess: Floats | None, on_cycle: Callable[[Floats], None]
+    cholesky: Cholesky,
+    reference: str,
+    hcore: Floats,
+    guess: Floats | None,
+    on_cycle: Callable[[Floats], None],
 ) -> Orbitals:
     """Converge the SCF, or raise.
 
@@ -49,7 +53,7 @@ def solve_scf(
     with context.phase("scf") as advance, library_threads(blas=threads, openmp=threads):
         found = None
         if comm.rank == 0:
-            found = Iterations(mol, reference, build, report, leading, gradient).run(guess)
+            found = Iterations(mol, reference, hcore, build, report, leading, gradient).run(guess)
         while build() is not None:
             pass
         orbitals = comm.bcast_from_root(lambda: found)
@@ -57,6 +61,6 @@ def solve_scf(
         raise CalculationError(
             f"The {reference.upper()} iterations did not converge, with DIIS or with a "
             "second-order solver. Check the geometry, charge and multiplicity, try another "
-            "reference, or converge the orbitals in PySCF and pass them to eritrans.run."
+            "reference, or start from orbitals that you converge in PySCF."
         )
     return orbitals

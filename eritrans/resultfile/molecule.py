@@ -28,6 +28,7 @@ class MoleculeRecord:
     multiplicity: int
     cartesian: bool
     omega: float
+    basis_name: str = ""
 
     def build(self) -> Mole:
         """The PySCF molecule. Raises ValueError if the record holds anything but data."""
@@ -66,7 +67,7 @@ def _numbers_by_label(text: str) -> dict[str, Any]:
     return table
 
 
-def record_of(mol: Mole) -> MoleculeRecord:
+def record_of(mol: Mole, basis_name: str = "") -> MoleculeRecord:
     """Describe a molecule, or refuse one that the description would not rebuild."""
 
     def dump(table: dict[str, Any]) -> str:
@@ -81,6 +82,7 @@ def record_of(mol: Mole) -> MoleculeRecord:
         multiplicity=int(mol.spin) + 1,
         cartesian=bool(mol.cart),
         omega=float(mol.omega),
+        basis_name=basis_name.encode(errors="replace").decode(),  # a path may be any bytes
     )
     try:
         rebuilt = record.build()

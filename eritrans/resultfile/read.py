@@ -1,6 +1,7 @@
 """Read the result file. The small parts are read and checked at once, the vectors on demand."""
 
 import math
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,7 +31,7 @@ class Contents:
     """An open file.
 
     Attributes:
-        orbitals: The /scf group. Its ``hcore`` is empty unless the file holds an unusual one.
+        orbitals: The /scf group. Its ``hcore`` is empty unless it is X2C's or a custom one.
         mo: The vectors of each spin that is stored.
     """
 
@@ -43,6 +44,7 @@ class Contents:
     ao: Cholesky | None
     pair_cutoff: float
     eritrans_version: str
+    basis_name: str
 
 
 @contextmanager
@@ -87,18 +89,30 @@ def read_contents(path: Path, context: Context) -> Contents:
             f"{path} is not an HDF5 file. Name the .h5 file that `eritrans run` wrote."
         )
     with _reporting_damage(path):
-        try:
-            file = h5py.File(path, "r")
-        except BlockingIOError:
-            raise InputError(
-                f"{path} is open for writing in another program. Close it there."
-            ) from None
+        file = _open(path)
         try:
             _check_format(file, path)
             return _read(file, path, context)
         except BaseException:
             file.close()
             raise
+
+
+def _open(path: Path) -> h5py.File:
+    """With HDF5's lock where the file system has locks. A result is never changed in place."""
+    for locking in (None, False):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except BlockingIOError:
+            raise InputError(
+                f"{path} is open for writing in another program. Close it there."
+            ) from None
+        except OSError as error:
+            if not re.search("unable to lock file|file locking", str(error)):
+                raise
+    raise InputError(
+        f"Cannot lock {path} on this file system. Set HDF5_USE_FILE_LOCKING=FALSE, or unset it."
+    )
 
 
 def _check_format(file: h5py.File, path: Path) -> None:
@@ -117,12 +131,15 @@ def _check_format(file: h5py.File, path: Path) -> None:
 
 
 def _read(file: h5py.File, path: Path, context: Context) -> Contents:
-    mol, tol = _read_molecule(file).build(), _number(file, "tol")
+    record = _read_molecule(file)
+    mol, tol = record.build(), _number(file, "tol")
     n, reference = int(mol.nao), _text(file["scf"].attrs["reference"])
     _expect(reference in REFERENCES and tol > 0, "its reference or tolerance is not valid")
     spins = (2,) if reference == "uhf" else ()
     mo_coeff = _array(file, "scf/mo_coeff", (*spins, n, None))
-    unusual = "hcore" in file["scf"]
+    unusual, x2c = "hcore" in file["scf"], bool(file["scf"].attrs.get("x2c", False))
+    _expect(unusual or not x2c, "/scf/hcore is missing")
+    _expect(not (x2c and mol.has_ecp()), "it claims X2C beside an ECP")
     orbitals = Orbitals(
         reference=reference,
         mo_coeff=mo_coeff,
@@ -134,6 +151,8 @@ def _read(file: h5py.File, path: Path, context: Context) -> Contents:
         else mol.energy_nuc(),
         energy=_number(file["scf"], "energy"),
         source=_text(file["scf"].attrs.get("orbitals", "scf")),
+        x2c=x2c,
+        custom=unusual and bool(file["scf/hcore"].attrs.get("custom", True)),
     )
     suffixes, m = SUFFIXES[: 1 + len(spins)], _dataset(file, "mo/coeff", (n, None)).shape[1]
     nelec = int(file["mo"].attrs["nalpha"]), int(file["mo"].attrs["nbeta"])
@@ -176,6 +195,7 @@ def _read(file: h5py.File, path: Path, context: Context) -> Contents:
         if "pair_cutoff" in file["cholesky"].attrs
         else tol,
         eritrans_version=_text(file.attrs["eritrans_version"]),
+        basis_name=record.basis_name,
     )
 
 
@@ -197,6 +217,7 @@ def _read_molecule(file: h5py.File) -> MoleculeRecord:
         multiplicity=int(attrs["multiplicity"]),
         cartesian=bool(attrs["cartesian"]),
         omega=_number(file, "omega"),
+        basis_name=_text(attrs.get("basis_name", "")),
     )
 
 

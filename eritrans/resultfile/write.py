@@ -84,11 +84,15 @@ def _write_molecule(group: h5py.Group, record: MoleculeRecord) -> None:
     group.attrs.update(
         charge=record.charge, multiplicity=record.multiplicity, cartesian=record.cartesian
     )
+    if record.basis_name:
+        # Of fixed length, so that the checksum of the group's header covers it.
+        name = record.basis_name.encode()
+        group.attrs.create("basis_name", name, dtype=h5py.string_dtype(length=len(name)))
     _put(group, "symbols", np.array(record.symbols, dtype="S"))
     _put(group, "coordinates", record.coordinates)
-    for name, text in (("basis", record.basis), ("ecp", record.ecp)):
+    for key, text in (("basis", record.basis), ("ecp", record.ecp)):
         # HDF5 has no checksum for strings.
-        group.create_dataset(name, data=text).attrs["crc32"] = zlib.crc32(text.encode())
+        group.create_dataset(key, data=text).attrs["crc32"] = zlib.crc32(text.encode())
 
 
 def _write_scf(group: h5py.Group, orbitals: Orbitals, record: MoleculeRecord) -> None:
@@ -97,14 +101,18 @@ def _write_scf(group: h5py.Group, orbitals: Orbitals, record: MoleculeRecord) ->
         energy=orbitals.energy,
         converged=orbitals.source != "matrix",
         orbitals=orbitals.source,
+        x2c=orbitals.x2c,
     )
     for name in ("mo_coeff", "mo_energy", "mo_occ"):
         _put(group, name, getattr(orbitals, name))
+    # A molecule may carry changes that the record does not, such as fractional nuclear charges.
     plain = record.build()
-    usual = np.allclose(orbitals.hcore, scf.hf.get_hcore(plain), rtol=1e-12, atol=1e-11)
-    if not usual or abs(orbitals.nuclear_energy - plain.energy_nuc()) > 1e-9:
+    custom = orbitals.custom or abs(orbitals.nuclear_energy - plain.energy_nuc()) > 1e-9
+    if not (custom or orbitals.x2c):
+        custom = not np.allclose(orbitals.hcore, scf.hf.get_hcore(plain), rtol=1e-12, atol=1e-11)
+    if custom or orbitals.x2c:
         _put(group, "hcore", orbitals.hcore)
-        group["hcore"].attrs["nuclear_energy"] = orbitals.nuclear_energy
+        group["hcore"].attrs.update(nuclear_energy=orbitals.nuclear_energy, custom=custom)
 
 
 def _write_hamiltonian(group: h5py.Group, hamiltonian: Hamiltonian) -> None:

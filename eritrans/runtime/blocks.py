@@ -15,6 +15,7 @@ import numpy as np
 
 from eritrans._types import Floats
 from eritrans.errors import CalculationError
+from eritrans.runtime.frontend import option
 
 # One process has one memory, so a calculation that needs room may move any block to disk.
 _in_memory: "weakref.WeakValueDictionary[int, Block]" = weakref.WeakValueDictionary()
@@ -105,7 +106,7 @@ class Block:
             except OSError as error:
                 raise CalculationError(
                     f"Cannot read the scratch file {self._path}: {error.strerror or error}. "
-                    "Choose a --scratch folder that nothing else cleans during the run."
+                    f"Give {option('scratch')} a folder that nothing else cleans during the run."
                 ) from None
         return out
 
@@ -176,6 +177,7 @@ class BlockStore:
         except OSError as error:
             raise CalculationError(
                 f"Cannot write scratch files in {self._scratch}: {error.strerror}. "
-                "Free some space, choose another --scratch folder, or raise --max-memory."
+                f"Free some space, choose another folder with {option('scratch')}, "
+                f"or raise {option('max_memory')}."
             ) from None
         return path

@@ -77,7 +77,7 @@ class Context:
                 f"The scratch folder {scratch} does not exist or cannot be written to. "
                 "Create it, or choose another."
             )
-        limit_name = limit_name or frontend.option("max_memory")
+        limit_name = limit_name or frontend.option("max_memory").removesuffix("=")
         context = cls(int(threads), limit, limit_name, folder, comm, threads_chosen=chosen)
         if comm.rank == 0:
             context.progress, context.log = frontend.current().progress, frontend.current().log

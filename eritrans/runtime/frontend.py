@@ -45,6 +45,18 @@ def using(frontend: Frontend) -> Iterator[None]:
         _stack.pop()
 
 
-def option(keyword: str) -> str:
-    """An option as the caller writes it: ``--max-memory`` or ``max_memory``."""
-    return "--" + keyword.replace("_", "-") if current().flags else keyword
+def option(keyword: str, value: str | int | None = None) -> str:
+    """An option as the caller writes it.
+
+    ``--unit`` or ``unit=``; with a value, ``--unit bohr`` or ``unit='bohr'``; and with True,
+    ``--force`` or ``force=True``.
+    """
+    if not current().flags:
+        return f"{keyword}={'' if value is None else repr(value)}"
+    flag = "-o" if keyword == "output" else "--" + keyword.replace("_", "-")
+    return flag if value is None or value is True else f"{flag} {value}"
+
+
+def position(index: int) -> int:
+    """An atom's or orbital's index as the caller counts: from 1 in commands, from 0 in Python."""
+    return index + current().flags

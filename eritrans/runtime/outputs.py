@@ -1,7 +1,6 @@
 """Outputs that appear whole or not at all, and never at the cost of an earlier file."""
 
 import errno
-import fcntl
 import glob
 import os
 import secrets
@@ -12,7 +11,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from eritrans.errors import CalculationError, InputError
+from eritrans.errors import CalculationError, InputError, OutputTakenError
+from eritrans.runtime.frontend import option
+from eritrans.runtime.locks import lock_file
 from eritrans.runtime.memory import format_size
 
 _LONGEST_NAME = 230  # bytes; what is kept beside an output has a longer name, and 255 is the most
@@ -28,22 +29,25 @@ def as_path(name: Any) -> Path:
 def check_output(path: Path, *, force: bool) -> None:
     """Refuse a path that could not be written, or that holds something already."""
     if len(os.fsencode(path.name)) > _LONGEST_NAME:
-        raise InputError("The output's name is too long. Name a shorter one with -o.")
+        raise InputError(f"The output's name is too long. {_another()}")
     try:
         if path.is_dir():
-            raise InputError(f"The output {path} is a folder. Name a file with -o.")
+            raise InputError(f"The output {path} is a folder. Name a file with {option('output')}.")
         with suppress(FileNotFoundError, NotADirectoryError):
             path.stat()  # a loop of links raises here, where pathlib's tests would say no
         if not (folder := path.resolve().parent).is_dir():
             raise InputError(f"The output's folder {folder} does not exist. Create it first.")
         if path.exists() and not path.is_file():
-            raise InputError(f"The output {path} is not an ordinary file. Name another with -o.")
+            raise InputError(f"The output {path} is not an ordinary file. {_another()}")
         if os.path.lexists(path) and not force:
-            raise _exists(path)
+            raise OutputTakenError(
+                f"{path} already exists. Name another output, or replace it with "
+                f"{option('force', True)}."
+            )
     except OSError as error:
         raise InputError(f"Cannot use the output {path}: {error.strerror}.") from None
     if not os.access(folder, os.W_OK | os.X_OK):
-        raise InputError(f"The folder {folder} cannot be written to. Name another with -o.")
+        raise InputError(f"The folder {folder} cannot be written to. {_another()}")
 
 
 def refuse_input(path: Path, targets: list[Path]) -> None:
@@ -51,7 +55,7 @@ def refuse_input(path: Path, targets: list[Path]) -> None:
     for target in targets:
         with suppress(OSError):
             if target.samefile(path):
-                raise InputError(f"The output {target} is the input. Name another with -o.")
+                raise InputError(f"The output {target} is the input. {_another()}")
 
 
 def check_disk(folder: Path, size: int, advice: str) -> None:
@@ -64,54 +68,28 @@ def check_disk(folder: Path, size: int, advice: str) -> None:
         )
 
 
-def _exists(path: Path) -> InputError:
-    return InputError(
-        f"{path} already exists. Name another output, or replace it with --force "
-        "(force=True in Python)."
-    )
+def _another() -> str:
+    return f"Name another with {option('output')}."
 
 
 @contextmanager
 def lock_output(path: Path) -> Iterator[None]:
     """Keep other runs away from this output, and clear what killed runs left beside it."""
     path = path.resolve()
-    lock = path.with_name(f".{path.name}.lock")
-    try:
-        descriptor, exclusive = _lock(lock)
-    except BlockingIOError:
-        raise InputError(
-            f"Another run is writing {path}. Wait for it, or name another output."
-        ) from None
-    except OSError as error:
-        raise InputError(
-            f"Cannot write in {path.parent}: {error.strerror}. Name another output."
-        ) from None
-    try:
-        if exclusive:
-            for stale in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
-                stale.unlink(missing_ok=True)
-        yield
-    finally:
-        lock.unlink(missing_ok=True)
-        os.close(descriptor)
-
-
-def _lock(lock: Path) -> tuple[int, bool]:
-    """The open lock file, and whether its file system could really lock it."""
-    while True:
-        descriptor = os.open(lock, os.O_CREAT | os.O_RDWR, 0o666)
+    with ExitStack() as stack:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.enter_context(lock_file(path.with_name(f".{path.name}.lock")))
         except BlockingIOError:
-            os.close(descriptor)
-            raise
-        except OSError:
-            return descriptor, False  # each run still has a partial file of its own
-        # The run before may have removed the file between our opening and locking it.
-        with suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), os.stat(lock)):
-                return descriptor, True
-        os.close(descriptor)
+            raise OutputTakenError(
+                f"Another run is writing {path}. Wait for it, or name another output."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot write in {path.parent}: {error.strerror}. Name another output."
+            ) from None
+        for stale in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
+            stale.unlink(missing_ok=True)
+        yield
 
 
 @contextmanager

@@ -24,6 +24,7 @@ from eritrans.meanfield.orbitals import Orbitals
 from eritrans.resultfile.molecule import MoleculeRecord
 from eritrans.runtime.blocks import allocate
 from eritrans.runtime.communicator import Communicator
+from eritrans.runtime.frontend import option
 
 _DAMAGED = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
@@ -44,7 +45,9 @@ def checkpoint_bytes(folder: Path) -> int:
     return 0
 
 
-def fingerprint(mol: Mole, record: MoleculeRecord, tol: float, reference: str) -> dict[str, Any]:
+def fingerprint(
+    mol: Mole, record: MoleculeRecord, tol: float, reference: str, *, x2c: bool
+) -> dict[str, Any]:
     """Everything that the saved work depends on, under the names that a refusal uses."""
     return {
         "geometry": [record.symbols, record.coordinates.tolist()],
@@ -54,6 +57,7 @@ def fingerprint(mol: Mole, record: MoleculeRecord, tol: float, reference: str) -
         "tolerance": tol,
         "omega": record.omega,
         "reference": reference,
+        "Hamiltonian (X2C or not)": x2c,
         "version of eritrans or PySCF": [__version__, pyscf.__version__],
     }
 
@@ -88,7 +92,7 @@ class Checkpoint:
         if changed:
             raise InputError(
                 f"The checkpoint in {self.folder} is from a run with another {changed[0]}. "
-                "Repeat that run's input, or leave out --resume to start again."
+                f"Repeat that run's input, or leave out {option('resume', True)} to start again."
             )
         self.ours = True
 

@@ -38,6 +38,7 @@ def describe_result(
         "tol": cholesky.tol,
         "max_residual": float(cholesky.residual[-1]),
         "reference": orbitals.reference,
+        "x2c": orbitals.x2c,
         "orbitals": orbitals.source,
         "scf_energy": orbitals.energy,
         "norb": hamiltonian.coeff[0].shape[1],
@@ -54,6 +55,8 @@ def describe_file(contents: Contents) -> dict[str, Any]:
     facts = describe_result(
         contents.path, contents.mol, contents.mo[0], contents.orbitals, contents.hamiltonian, has_ao
     )
+    if contents.basis_name:
+        facts["basis"] = contents.basis_name
     return facts | {
         "file_size": contents.path.stat().st_size,
         "format_version": int(contents.file.attrs["format_version"]),

@@ -3,10 +3,12 @@
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from eritrans._types import Floats
 from eritrans.errors import EritransWarning, InputError
 from eritrans.factor.checks import check_same
 from eritrans.factor.cholesky import Cholesky
@@ -14,13 +16,16 @@ from eritrans.factor.decompose import decompose_molecule
 from eritrans.factor.transform import to_orbitals
 from eritrans.integrals.matrix import kernel_name
 from eritrans.meanfield.active import fold_core, warn_of_split_level
+from eritrans.meanfield.agreement import warn_of_disagreement
 from eritrans.meanfield.conditioning import warn_of_magnification
+from eritrans.meanfield.hcore import core_hamiltonian, has_default_constants
 from eritrans.meanfield.orbitals import Orbitals, evaluate
 from eritrans.meanfield.solve import solve_scf
 from eritrans.resultfile.molecule import MoleculeRecord, record_of
 from eritrans.resultfile.write import write_result
 from eritrans.runtime import blocks, memory
-from eritrans.runtime.outputs import atomic_file, lock_output
+from eritrans.runtime.frontend import option
+from eritrans.runtime.outputs import atomic_file, check_output, lock_output
 from eritrans.runtime.threads import library_threads
 from eritrans.workflow.checkpoint import Checkpoint, fingerprint
 from eritrans.workflow.describe import describe_result
@@ -33,8 +38,8 @@ def execute(plan: Plan) -> dict[str, Any]:
     """Run, and return the summary. Under MPI, every process calls this and gets it."""
     context, comm = plan.context, plan.context.comm
     start = time.perf_counter()
-    record = record_of(plan.mol)
-    inputs = fingerprint(plan.mol, record, plan.tol, plan.reference)
+    record = record_of(plan.mol, plan.input_facts.get("basis", ""))
+    inputs = fingerprint(plan.mol, record, plan.tol, plan.reference, x2c=plan.x2c)
     check_same(comm, (inputs, plan.space, plan.save_ao), "input")
     plan.check()
     checkpoint = Checkpoint(plan.folder, inputs, comm)
@@ -42,6 +47,8 @@ def execute(plan: Plan) -> dict[str, Any]:
     with ExitStack() as stack:
         stack.enter_context(library_threads(blas=1, openmp=context.threads))
         comm.bcast_from_root(lambda: stack.enter_context(lock_output(plan.output)))
+        # Another run may have finished since the plan was checked.
+        comm.bcast_from_root(lambda: check_output(plan.output, force=plan.force))
         stack.enter_context(_checkpointing(plan, checkpoint))
         summary = _calculate(plan, record, checkpoint)
     return (
@@ -78,7 +85,8 @@ def _checkpointing(plan: Plan, checkpoint: Checkpoint) -> Iterator[None]:
         elif checkpoint.exists:
             warnings.warn(
                 f"{checkpoint.folder} holds the checkpoint of an unfinished run, which this run "
-                "will replace once it has its pivots. To go on from it, stop and add --resume.",
+                "will replace once it has its pivots. To go on from it, stop and add "
+                f"{option('resume', True)}.",
                 EritransWarning,
                 stacklevel=2,
             )
@@ -111,9 +119,10 @@ def _interrupted(error: BaseException | None) -> bool:
 
 def _calculate(plan: Plan, record: MoleculeRecord, checkpoint: Checkpoint) -> dict[str, Any]:
     context, comm = plan.context, plan.context.comm
+    hcore = _core_hamiltonian(plan)
     cholesky = decompose_molecule(plan.mol, plan.tol, context, checkpoint)
     context.reserve(plan.scf_space(cholesky.width, context.threads), "the SCF")
-    orbitals = _orbitals(plan, cholesky, checkpoint)
+    orbitals = _orbitals(plan, hcore, cholesky, checkpoint)
     with context.phase("scf", shown=False):
         hamiltonian = fold_core(cholesky, orbitals, plan.space)
     warn_of_split_level(orbitals, hamiltonian)
@@ -131,13 +140,29 @@ def _calculate(plan: Plan, record: MoleculeRecord, checkpoint: Checkpoint) -> di
     return describe_result(plan.output, plan.mol, cholesky, orbitals, hamiltonian, plan.save_ao)
 
 
-def _orbitals(plan: Plan, cholesky: Cholesky, checkpoint: Checkpoint) -> Orbitals:
+def _core_hamiltonian(plan: Plan) -> Floats:
+    """Before the vectors take the memory that X2C needs for a moment."""
+    if plan.given is not None:
+        return plan.given.hcore
+    context = plan.context
+    with (
+        context.phase("x2c") if plan.x2c else nullcontext(),
+        library_threads(blas=context.threads if plan.x2c else 1, openmp=context.threads),
+    ):
+        return context.comm.bcast_from_root(lambda: core_hamiltonian(plan.mol, x2c=plan.x2c))
+
+
+def _orbitals(plan: Plan, hcore: Floats, cholesky: Cholesky, checkpoint: Checkpoint) -> Orbitals:
     if plan.given is not None:
         with plan.context.phase("scf"):
-            return evaluate(plan.given, cholesky)
+            given = evaluate(plan.given, cholesky)
+            if plan.expected is not None:
+                warn_of_disagreement(plan.expected, given, cholesky)
+        return given
     orbitals = checkpoint.saved_orbitals()
     if orbitals is None:
         guess = checkpoint.saved_density()
-        orbitals = solve_scf(cholesky, plan.reference, guess, checkpoint.save_density)
+        orbitals = solve_scf(cholesky, plan.reference, hcore, guess, checkpoint.save_density)
+        orbitals = replace(orbitals, x2c=plan.x2c, custom=not has_default_constants(plan.mol))
         checkpoint.save_orbitals(orbitals)
     return orbitals

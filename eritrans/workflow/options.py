@@ -1,12 +1,13 @@
 """The options of a run as the user gave them, from Python or from the command line."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from eritrans._types import PathName
 
 # Those that say how to read a geometry file. A PySCF molecule has settled them already.
-FILE_OPTIONS = ("basis", "charge", "multiplicity", "spin", "unit", "frame")
+FILE_OPTIONS = ("basis", "charge", "multiplicity", "spin", "unit", "frame", "ghost")
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,10 @@ class Options:
     spin: int | None = None
     unit: str | None = None
     frame: int | str | None = None
+    ghost: Iterable[int] | None = None
     ecp: str | None = None
     cartesian: bool | None = None
+    x2c: bool | None = None
     reference: str | None = None
     mo_coeff: Any = None
     frozen_core: int | str | None = None

@@ -12,9 +12,12 @@ from eritrans.factor import workspace
 from eritrans.factor.cholesky import pair_count
 from eritrans.factor.estimate import Estimate, estimate
 from eritrans.meanfield.active import ActiveSpace
+from eritrans.meanfield.agreement import Expected
+from eritrans.meanfield.hcore import x2c_space
 from eritrans.meanfield.orbitals import Orbitals
 from eritrans.runtime import blocks, memory
 from eritrans.runtime.context import Context
+from eritrans.runtime.frontend import option
 from eritrans.runtime.outputs import check_disk, check_output
 from eritrans.workflow.checkpoint import checkpoint_bytes, checkpoint_folder
 from eritrans.workflow.describe import describe_molecule
@@ -26,8 +29,9 @@ class Plan:
 
     Attributes:
         given: The user's orbitals, if the run is not to make its own.
+        expected: What the PySCF object that they came from makes of them.
         scratch: The user's scratch folder, if one was named.
-        input_facts: What the summary says of an input file.
+        input_facts: What the summary says of the input.
     """
 
     mol: Mole
@@ -37,6 +41,8 @@ class Plan:
     space: ActiveSpace
     context: Context
     given: Orbitals | None = None
+    expected: Expected | None = None
+    x2c: bool = False
     scratch: Path | None = None
     save_ao: bool = False
     force: bool = False
@@ -62,6 +68,9 @@ class Plan:
         width = spins * pair_count(self.norb) + self.save_ao * self.size.pairs
         return 8 * (self.size.rank * width + 3 * spins * n * n)
 
+    def hcore_space(self) -> int:
+        return x2c_space(self.mol) if self.x2c and self.given is None else 0
+
     def scf_space(self, width: int, threads: int) -> int:
         return workspace.scf(self.mol, self.reference, width, threads)
 
@@ -75,7 +84,7 @@ class Plan:
             pairs = self.size.pairs
             # The SCF leaves behind the modules that PySCF imports on the way.
             writing = self.write_space(pairs, threads) + 20 * memory.MB
-            later = max(self.scf_space(pairs, threads), writing)
+            later = max(self.scf_space(pairs, threads), writing, self.hcore_space())
             return max(workspace.decomposition(self.size, threads), later + memory.growth(threads))
 
         return self.context.fit_threads(need)
@@ -92,6 +101,7 @@ class Plan:
                 "output": str(self.output),
                 "tol": self.tol,
                 "reference": self.reference,
+                "x2c": self.x2c,
                 "norb": self.norb,
                 "frozen": self.space.frozen,
                 "nalpha": nalpha,
@@ -131,8 +141,9 @@ class Plan:
         # What an earlier run left there is either used or freed.
         scratch = max(0, scratch - checkpoint_bytes(self.folder))
         advice = (
-            "Free some space, choose another folder with -o or --scratch, "
-            "or store less with --active or a looser --tol."
+            f"Free some space, choose another folder with {option('output')} or "
+            f"{option('scratch')}, or store less with {option('active')} or a looser "
+            f"{option('tol')}."
         )
         if output.stat().st_dev == folder.stat().st_dev:
             check_disk(output, self.output_bytes() + scratch, advice)

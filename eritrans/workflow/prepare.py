@@ -1,17 +1,25 @@
 """From the arguments of a run to its plan. The command and ``eritrans.run`` both come here."""
 
 import os
+import re
+import warnings
 from pathlib import Path
 from typing import Any
 
-from eritrans.errors import InputError
+from eritrans.errors import EritransWarning, InputError
 from eritrans.factor.checks import check_tol, molecule_of
 from eritrans.meanfield.active import choose_active_space
 from eritrans.runtime.context import Context
+from eritrans.runtime.frontend import current, option
 from eritrans.runtime.outputs import as_path
 from eritrans.workflow.options import Options
 from eritrans.workflow.plan import Plan
 from eritrans.workflow.source import is_path, resolve_source
+
+_OTHER_FORMAT = re.compile(
+    r"fcidump(?!.*\.(h5|hdf5?)$)|\.(dump|molden|trexio|xyz|json|np[yz]|txt|csv|fchk)$",
+    re.IGNORECASE,
+)
 
 
 def prepare(given: Any, output: Any, options: Options) -> Plan:
@@ -24,6 +32,7 @@ def prepare(given: Any, output: Any, options: Options) -> Plan:
         source = resolve_source(given, options, context.comm)
         if is_path(given):
             _refuse_inputs(output, [given, options.basis, options.ecp])
+        _warn_of_misleading_name(output)
         active = options.active
         if active is None and options.frozen_core is None:
             active = source.active
@@ -35,6 +44,8 @@ def prepare(given: Any, output: Any, options: Options) -> Plan:
             space=choose_active_space(source.mol, options.frozen_core, active),
             context=context,
             given=source.orbitals,
+            expected=source.expected,
+            x2c=source.x2c,
             scratch=None if options.scratch is None else context.scratch,
             save_ao=bool(options.save_ao),
             force=options.force,
@@ -45,4 +56,17 @@ def prepare(given: Any, output: Any, options: Options) -> Plan:
 
 def _refuse_inputs(output: Path, inputs: list[Any]) -> None:
     if os.path.realpath(output) in (os.path.realpath(name) for name in inputs if name):
-        raise InputError(f"The output {output} is one of the inputs. Name another with -o.")
+        raise InputError(
+            f"The output {output} is one of the inputs. Name another with {option('output')}."
+        )
+
+
+def _warn_of_misleading_name(output: Path) -> None:
+    if _OTHER_FORMAT.search(output.name):
+        export = "`eritrans export`" if current().flags else "eritrans.export"
+        warnings.warn(
+            f"{output} will be eritrans's own HDF5 file, whatever its name. For FCIDUMP and "
+            f"other formats, write a .h5 file and convert it with {export}.",
+            EritransWarning,
+            stacklevel=2,
+        )

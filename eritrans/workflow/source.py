@@ -2,18 +2,33 @@
 
 import numbers
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from eritrans._types import Mole, PathName
-from eritrans.errors import InputError
+from eritrans.errors import InputError, UnsupportedError
 from eritrans.factor.checks import check_molecule, check_same, molecule_of
-from eritrans.inputs.basis import check_core_potentials, with_core_potentials
+from eritrans.inputs.basis import (
+    basis_names,
+    check_core_potentials,
+    check_relativity,
+    describe_basis,
+    with_core_potentials,
+)
 from eritrans.inputs.molecule import load_molecule
-from eritrans.meanfield.orbitals import Orbitals, choose_reference, from_matrix, from_method, is_cas
+from eritrans.meanfield.agreement import Expected, expected_of
+from eritrans.meanfield.orbitals import (
+    Orbitals,
+    choose_reference,
+    from_matrix,
+    from_method,
+    is_cas,
+    is_x2c,
+)
 from eritrans.runtime.communicator import Communicator
+from eritrans.runtime.frontend import option
 from eritrans.workflow.options import FILE_OPTIONS, Options
 
 
@@ -24,7 +39,8 @@ class Source:
     Attributes:
         orbitals: The user's, if the run is not to make its own.
         active: A CASSCF object's active space.
-        facts: What the summary says of an input file.
+        facts: What the summary says of the input.
+        expected: What the object that the orbitals came from makes of them.
     """
 
     mol: Mole
@@ -32,6 +48,8 @@ class Source:
     orbitals: Orbitals | None = None
     active: tuple[int, int] | None = None
     facts: dict[str, Any] = field(default_factory=dict)
+    x2c: bool = False
+    expected: Expected | None = None
 
 
 def is_path(given: Any) -> bool:
@@ -40,6 +58,8 @@ def is_path(given: Any) -> bool:
 
 def resolve_source(given: Any, options: Options, comm: Communicator) -> Source:
     """Check the arguments against one another. The user's objects are not changed."""
+    if not isinstance(options.x2c, bool | np.bool_ | None):
+        raise InputError(f"x2c= must be True or False, not {options.x2c!r}.")
     if is_path(given):
         return _from_file(given, options, comm)
     for name in FILE_OPTIONS:
@@ -48,15 +68,18 @@ def resolve_source(given: Any, options: Options, comm: Communicator) -> Source:
                 f"{name}= is for a geometry file, and a PySCF molecule has its own. "
                 "Leave it out, or pass the file's path in place of the molecule."
             )
-    return _from_object(
-        given, options.mo_coeff, options.reference, options.ecp, options.cartesian, comm
-    )
+    source = _from_object(given, options, comm)
+    # A custom Hamiltonian may be relativistic in a way of its own.
+    if source.x2c or not (source.orbitals and source.orbitals.custom):
+        check_relativity(source.mol, basis_names(source.mol), x2c=source.x2c)
+    name = describe_basis(source.mol)
+    return replace(source, facts={"basis": name} if name else {})
 
 
 def _from_file(path: PathName, options: Options, comm: Communicator) -> Source:
     settings = {name: getattr(options, name) for name in (*FILE_OPTIONS, "ecp")}
     if options.basis is None:
-        raise InputError(f'{path} needs a basis set, like basis="cc-pvdz".')
+        raise InputError(f"{path} needs a basis set, like {option('basis', 'cc-pvdz')}.")
     for name in ("basis", "ecp"):
         if is_path(settings[name]):
             settings[name] = os.fspath(settings[name])
@@ -71,20 +94,34 @@ def _from_file(path: PathName, options: Options, comm: Communicator) -> Source:
             raise InputError(f"{name}= must be a whole number, not {value!r}.")
     loaded = load_molecule(path, cartesian=bool(options.cartesian), **settings)
     facts = {"basis": settings["basis"], "notes": list(loaded.notes)}
+    x2c = _choose_x2c(loaded.mol, None, options.x2c)
+    check_relativity(loaded.mol, loaded.basis_names, x2c=x2c)
     if options.mo_coeff is None:
-        return Source(loaded.mol, choose_reference(loaded.mol, options.reference), facts=facts)
-    source = _from_object(loaded.mol, options.mo_coeff, options.reference, None, None, comm)
-    return Source(source.mol, source.reference, source.orbitals, facts=facts)
+        reference = choose_reference(loaded.mol, options.reference)
+        return Source(loaded.mol, reference, facts=facts, x2c=x2c)
+    return replace(_from_object(loaded.mol, replace(options, ecp=None), comm), facts=facts)
 
 
-def _from_object(
-    given: Any,
-    mo_coeff: Any,
-    reference: str | None,
-    ecp: str | None,
-    cartesian: bool | None,
-    comm: Communicator,
-) -> Source:
+def _choose_x2c(mol: Mole, method: Any, asked: bool | None) -> bool:
+    x2c = bool(asked) if method is None else is_x2c(method)
+    if asked is not None and asked != x2c:
+        raise InputError(
+            f"x2c={asked}, but the {type(method).__name__} object was solved "
+            f"{'with' if x2c else 'without'} X2C. Leave out x2c=, or pass the molecule alone "
+            "for a new SCF."
+        )
+    if x2c and mol.has_ecp():
+        raise UnsupportedError(
+            f"{option('x2c', True)} needs all electrons, and this molecule has an ECP, which "
+            "stands for its atom's relativistic effects already. Run without X2C, or choose an "
+            "all-electron basis such as ANO-RCC or cc-pVTZ-DK."
+        )
+    return x2c
+
+
+def _from_object(given: Any, options: Options, comm: Communicator) -> Source:
+    mo_coeff, reference = options.mo_coeff, options.reference
+    ecp, cartesian = options.ecp, options.cartesian
     mol = molecule_of(given)
     method = None if given is mol else given
     check_molecule(mol, comm)
@@ -105,22 +142,27 @@ def _from_object(
     if ecp is not None:
         mol = with_core_potentials(mol, ecp)
     check_core_potentials(mol)
+    x2c = _choose_x2c(mol, method, options.x2c)
     if not has_orbitals:
-        return Source(mol, choose_reference(mol, reference))
+        return Source(mol, choose_reference(mol, reference), x2c=x2c)
     orbitals = comm.bcast_from_root(
-        lambda: from_method(method, mo_coeff) if method else from_matrix(mol, mo_coeff)
+        lambda: from_method(method, mo_coeff) if method else from_matrix(mol, mo_coeff, x2c=x2c)
     )
     if reference is not None and str(reference).lower() != orbitals.reference:
         raise InputError(
             f"The orbitals are {orbitals.reference}, not {reference}. Leave out reference=, "
             "or pass the molecule alone for a new SCF."
         )
+    expected = comm.bcast_from_root(
+        lambda: expected_of(method, own_orbitals=mo_coeff is None) if method else None
+    )
+    source = Source(mol, orbitals.reference, orbitals, x2c=x2c, expected=expected)
     if not is_cas(method):
-        return Source(mol, orbitals.reference, orbitals)
+        return source
     nelec = np.atleast_1d(given.nelecas)
     if len(set(np.atleast_1d(given.ncore))) > 1 or nelec[0] - nelec[-1] != mol.spin:
         raise InputError(
             f"The {type(given).__name__} object's active electrons {given.nelecas} do not match "
             f"mol.spin = {mol.spin}. Pass a molecule of that spin, with mo_coeff= and active=."
         )
-    return Source(mol, orbitals.reference, orbitals, (int(nelec.sum()), int(given.ncas)))
+    return replace(source, active=(int(nelec.sum()), int(given.ncas)))

@@ -5,6 +5,13 @@ import sys
 import pytest
 
 from eritrans.inputs.molecule import load_molecule
+from eritrans.runtime import frontend
+
+
+@pytest.fixture(autouse=True)
+def _messages_name_flags():
+    with frontend.using(frontend.Frontend(flags=True)):
+        yield
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from pyscf import gto
+from support import MOLECULES, molecule
 
 from eritrans.errors import EritransWarning
 from eritrans.inputs.molecule import formula
@@ -34,6 +35,10 @@ DIALECTS = {
     "no comment line": "3\n" + ATOMS,
     "numbers for a comment": "3\n1 0.5 -76.02 300.0\n" + ATOMS,
     "remarks": "# made by hand\n\n" + lines(PLAIN + " # fixed"),
+    "fragments": WATER.replace("\nH 0.86", "\n--\nH 0.86"),
+    "fragments without a count": ATOMS.replace("\nH", "\n\n--\n\nH"),
+    "neutral fragments": "0 1\n--\n0 1\n" + ATOMS.replace("\nH", "\n--\n0 1\nH"),
+    "dashes for a comment": "3\n--\n" + ATOMS + "--\n",
     "double spaced": WATER.replace("\n", "\n\n"),
     "trailing text": WATER + "\n1595.0 3657.0 3756.0\nO\nInChI=1S/H2O/h1H2\n",
     "trailing bonds": WATER + "\n1 2 1.0 3 1.0\n2\n3\n",
@@ -74,6 +79,29 @@ def test_water(load, dialect):
     np.testing.assert_allclose(mol.atom_coords("angstrom"), XYZ, atol=1e-12)
 
 
+@pytest.mark.parametrize("name", ["water", "ammonia", "hf", "nitrogen", "ethylene", "ethanol"])
+def test_a_column_of_partial_charges_never_moves_an_atom(load, name):
+    """As in QM9, at any orientation, and with stretched bonds too."""
+    mol, rng = molecule(str(MOLECULES / f"{name}.xyz"), "sto-3g"), np.random.default_rng(0)
+    for trial in range(60):
+        turn = np.linalg.qr(rng.normal(size=(3, 3)))[0] if trial % 2 else np.eye(3)
+        xyz = mol.atom_coords("angstrom") @ turn[rng.permutation(3)] + rng.normal(size=3)
+        xyz *= 1.4 if trial % 3 == 0 else 1
+        charges = rng.uniform(-0.6, 0.6, mol.natm)
+        rows = zip(mol.elements, xyz, charges - charges.mean(), strict=True)
+        text = "".join(f"{s}\t{x:.10f}\t{y:.10f}\t{z:.10f}\t{q:.6f}\n" for s, (x, y, z), q in rows)
+        read = load(f"{mol.natm}\ngdb {trial} angstrom\n{text}").mol
+        np.testing.assert_allclose(read.atom_coords("angstrom"), xyz, atol=1e-9)
+
+
+def test_coordinates_come_first_when_both_readings_fit(load):
+    mol = load("C 0.00 1.15 0.00 -0.05\nN 0.00 0.00 0.00 -0.19\nH 0.00 2.22 0.00 0.24").mol
+    assert mol.energy_nuc() == pytest.approx(23.962398, abs=1e-6)
+    with pytest.warns(EritransWarning, match="the first could be a charge"):
+        mol = load("H 0.41 0.0 0.0 0.0\nF -0.41 0.0 0.0 0.92").mol
+    assert mol.atom_coords("angstrom")[0, 0] == pytest.approx(0.41)
+
+
 def test_charge_before_the_coordinates_is_found_by_bond_lengths(load):
     with pytest.warns(EritransWarning, match="not a coordinate"):
         mol = load(lines("{s} {e} {x} {y} {z}", extras=[-0.83, 0.415, 0.415])).mol
@@ -88,7 +116,7 @@ def test_ghost_has_functions_and_no_nucleus(load, ghost):
     assert (formula(mol), mol.nao, list(mol.atom_charges())) == ("H2O", 12, [8, 1, 1, 0])
 
 
-@pytest.mark.parametrize("dummy", ["X", "XX", "x1", "Du", "Bq", "0", "MW"])
+@pytest.mark.parametrize("dummy", ["X", "XX", "x1", "Du", "0", "MW"])
 def test_dummy_is_dropped_even_on_top_of_an_atom(load, dummy):
     loaded = load(f"4\n\n{dummy} 0.1 0.2 0.3\n{ATOMS}")
     assert (loaded.mol.natm, loaded.notes) == (3, ("1 dummy atom dropped",))

@@ -99,10 +99,17 @@ def test_bad_input_is_said_once():
     assert (done.returncode, done.stderr.count("Error")) == (2, 1)
 
 
-def test_a_launcher_without_the_flag_is_refused():
+def test_a_second_copy_at_the_same_output_is_refused():
     done = launch(2, *COMMAND, *JOB)
     assert (done.returncode, done.stderr.count("Add --mpi")) == (2, 1)
-    assert not os.listdir()
+    assert os.listdir() == ["out.h5"]
+    assert invoke("verify", "out.h5").exit_code == 0
+
+
+def test_x2c_on_two_processes():
+    done = launch(2, *COMMAND, *JOB, "--mpi", "--x2c", "--tol", 1e-9)
+    exact = molecule(str(XYZ), "cc-pvdz").RHF().x2c().kernel()
+    assert abs(json.loads(done.stdout)["scf_energy"] - exact) < 1e-7
 
 
 @pytest.mark.skipif(psutil.virtual_memory().available < 6e9, reason="needs 6 GB of memory")

@@ -88,7 +88,7 @@ def test_fci_on_an_active_space_of_n2_is_casci(tmp_path):
     assert abs(fci_energy(out) - casci.e_tot) < 1e-7
 
 
-def test_casscf_lends_its_orbitals_and_its_active_space(tmp_path):
+def test_casscf_supplies_its_orbitals_and_its_active_space(tmp_path):
     casscf = mcscf.CASSCF(converged(scf.RHF(molecule("Li 0 0 0; H 0 0 1.6"))), 2, 2).run()
     summary = eritrans.run(casscf, tmp_path / "out.h5", 1e-10)
     assert (summary["norb"], summary["orbitals"]) == (2, "CASSCF")
@@ -105,7 +105,7 @@ def test_casscf_lends_its_orbitals_and_its_active_space(tmp_path):
         lambda: scf.RHF(molecule("H", spin=1)),
     ],
 )
-def test_a_mean_field_lends_its_orbitals_and_hamiltonian(make, tmp_path):
+def test_a_mean_field_supplies_its_orbitals_and_hamiltonian(make, tmp_path):
     mf, out = converged(make()), tmp_path / "out.h5"
     summary = eritrans.run(mf, out, 1e-10)
     with h5py.File(out) as file:
@@ -123,7 +123,8 @@ def test_kohn_sham_orbitals_get_their_determinants_energy(tmp_path):
 def test_an_excited_determinant_is_stored_occupied_first(tmp_path):
     mf = converged(scf.UHF(molecule()))
     mf.mo_occ[1][[3, 6]] = 0, 1
-    eritrans.run(mf, tmp_path / "out.h5", 1e-10, frozen_core=1)
+    with pytest.warns(eritrans.EritransWarning, match="changed after the SCF"):
+        eritrans.run(mf, tmp_path / "out.h5", 1e-10, frozen_core=1)
     assert abs(determinant_energy(tmp_path / "out.h5") - mf.energy_tot(mf.make_rdm1())) < 1e-8
 
 
@@ -256,7 +257,7 @@ def test_a_solvent_that_is_left_out_gets_a_warning(tmp_path):
         eritrans.run(mf, tmp_path / "out.h5")
 
 
-def test_casci_lends_its_own_one_electron_hamiltonian(tmp_path):
+def test_casci_supplies_its_own_one_electron_hamiltonian(tmp_path):
     mf = converged(scf.RHF(molecule()))
     casci = mcscf.CASCI(mf, 4, 4)
     casci.get_hcore = lambda *args: mf.get_hcore() + 0.01 * mf.mol.intor("int1e_r")[2]
@@ -264,7 +265,7 @@ def test_casci_lends_its_own_one_electron_hamiltonian(tmp_path):
     assert abs(fci_energy(tmp_path / "out.h5") - casci.e_tot) < 1e-7
 
 
-def test_unrestricted_casci_lends_both_spins(tmp_path):
+def test_unrestricted_casci_supplies_both_spins(tmp_path):
     mf = converged(scf.UHF(molecule(charge=1, spin=1)))
     summary = eritrans.run(mcscf.UCASCI(mf, 4, 3).run(), tmp_path / "out.h5", 1e-10)
     assert (summary["reference"], summary["norb"]) == ("uhf", 4)

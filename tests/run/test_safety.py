@@ -171,6 +171,7 @@ def killed(tmp_path_factory):
         (["--charge", 2], "charge"),
         (["--reference", "uhf"], "reference"),
         (["--unit", "bohr"], "geometry"),
+        (["--x2c"], "Hamiltonian"),
     ],
 )
 def test_a_checkpoint_from_other_inputs_is_refused_and_kept(

@@ -3,5 +3,14 @@
 from eritrans.inputs.basis.assign import assign_basis
 from eritrans.inputs.basis.attach import with_core_potentials
 from eritrans.inputs.basis.core import check_core_potentials
+from eritrans.inputs.basis.names import basis_names, describe_basis
+from eritrans.inputs.basis.relativity import check_relativity
 
-__all__ = ["assign_basis", "check_core_potentials", "with_core_potentials"]
+__all__ = [
+    "assign_basis",
+    "basis_names",
+    "check_core_potentials",
+    "check_relativity",
+    "describe_basis",
+    "with_core_potentials",
+]

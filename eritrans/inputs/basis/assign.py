@@ -1,5 +1,6 @@
 """Give each element its functions and its ECP, and say when the two do not belong together."""
 
+import shlex
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from eritrans.errors import EritransWarning, InputError
 from eritrans.inputs.basis.choice import DEFAULT, NO_ECP, read_choice
 from eritrans.inputs.basis.core import lacks_core_functions
 from eritrans.inputs.basis.model import Entry, Potential, Shells, Source
+from eritrans.runtime.frontend import current, option
 
 
 @dataclass
@@ -19,24 +21,26 @@ class Assignment:
 
     shells: dict[str, Shells] = field(default_factory=dict)
     potentials: dict[str, Potential] = field(default_factory=dict)
+    names: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
 def assign_basis(
     basis: str, ecp: str | None, *, real: Sequence[str], ghosts: Sequence[str], cartesian: bool
 ) -> Assignment:
-    """Resolve --basis and --ecp for the elements of the real atoms and the ghosts."""
-    bases = read_choice(basis, "--basis")
-    ecps = {} if ecp is None else read_choice(ecp, "--ecp")
+    """Resolve the basis and the ECPs for the elements of the real atoms and the ghosts."""
+    bases = read_choice(basis, "basis")
+    ecps = {} if ecp is None else read_choice(ecp, "ecp")
     symbols = list(dict.fromkeys([*real, *ghosts]))
     if DEFAULT not in bases and (missing := [s for s in symbols if s not in bases]):
         raise InputError(
-            f"--basis gives no set for {', '.join(missing)}; add {missing[0]}:NAME or default:NAME"
+            f"{option('basis')} gives no set for {', '.join(missing)}; "
+            f"add {missing[0]}:NAME or default:NAME"
         )
     sources = {symbol: bases.get(symbol) or bases[DEFAULT] for symbol in symbols}
     entries = {symbol: source.entry(symbol) for symbol, source in sources.items()}
 
-    result = Assignment()
+    result = Assignment(names={symbol: source.name for symbol, source in sources.items()})
     for source in dict.fromkeys(sources.values()):
         served = {symbol: entries[symbol] for symbol in symbols if sources[symbol] is source}
         result.shells |= _checked_shells(source, served, cartesian)
@@ -59,9 +63,11 @@ def _checked_shells(
         if entries[missing[0]].potential:
             raise InputError(f"{source.name} has an ECP for {missing[0]}, but no basis functions")
         hint = f", or try {source.elsewhere} from basis_set_exchange" if source.elsewhere else ""
+        example = f"{source.name},{missing[0]}:NAME"
+        example = option("basis", shlex.quote(example) if current().flags else example)
         raise InputError(
             f"basis {source.name} has no functions for {', '.join(missing)}; give a set by "
-            f"element, as in --basis '{source.name},{missing[0]}:NAME'{hint}"
+            f"element, as in {example}{hint}"
         )
     shells = {symbol: entry.shells or [] for symbol, entry in entries.items()}
     for symbol, own in shells.items():
@@ -72,7 +78,8 @@ def _checked_shells(
     has_d = any(shell[0] > 1 for own in shells.values() for shell in own)
     if has_d and not cartesian and any(entry.cartesian for entry in entries.values()):
         _warn(
-            f"{source.name} asks for Cartesian functions, which need --cartesian; using spherical"
+            f"{source.name} asks for Cartesian functions, which need "
+            f"{option('cartesian', True)}; using spherical"
         )
     return shells
 
@@ -94,7 +101,7 @@ def _assign_potential(
         name, origin = asked.name, ""
         _check_pairing(symbol, basis, entry, potential)
     elif asked and asked is not NO_ECP and symbol in ecps:
-        raise InputError(f"--ecp: {asked.name} has no ECP for {symbol}")
+        raise InputError(f"{option('ecp')}: {asked.name} has no ECP for {symbol}")
     elif asked is not NO_ECP and entry.potential:
         name, origin, potential = basis.name, ", chosen with the basis", entry.potential
     else:
@@ -109,22 +116,26 @@ def _check_pairing(symbol: str, basis: Source, entry: Entry, potential: Potentia
     if own and own[0] != core:
         _warn(
             f"basis {basis.name} was made for an ECP of {own[0]} core electrons on {symbol}, "
-            f"but --ecp gives one of {core}"
+            f"but {option('ecp')} gives one of {core}"
         )
     elif core and not (entry.needs_potential or _lacks_core(entry, symbol)):
-        _warn(f"basis {basis.name} is all-electron on {symbol}, but --ecp puts an ECP there")
+        _warn(
+            f"basis {basis.name} is all-electron on {symbol}, but {option('ecp')} puts an ECP there"
+        )
 
 
 def _check_all_electron(symbol: str, basis: Source, entry: Entry, *, on_purpose: bool) -> None:
     made_for = f"basis {basis.name} was made for an ECP on {symbol}"
     if entry.needs_potential and not on_purpose:
-        raise InputError(f"{made_for}, which PySCF does not have; give --ecp {symbol}:NAME or FILE")
+        raise InputError(
+            f"{made_for}, which PySCF does not have; give {option('ecp', symbol + ':NAME')} or FILE"
+        )
     if entry.needs_potential:
-        _warn(f"{made_for}, but --ecp none runs it with all electrons")
+        _warn(f"{made_for}, but {option('ecp', 'none')} runs it with all electrons")
     elif not basis.warning and _lacks_core(entry, symbol):
         _warn(
-            f"basis {basis.name} describes the 1s core of {symbol} poorly, as if made for an ECP "
-            "or a relativistic Hamiltonian; it runs with all electrons unless --ecp is given"
+            f"basis {basis.name} describes the 1s core of {symbol} poorly, as if made for an ECP; "
+            f"it runs with all electrons unless {option('ecp')} is given"
         )
 
 

@@ -11,6 +11,7 @@ from eritrans.inputs.basis.files import file_source
 from eritrans.inputs.basis.library import library_names, library_source, name_key
 from eritrans.inputs.basis.model import SYMBOLS, Entry, Source
 from eritrans.inputs.text import plain, quote
+from eritrans.runtime.frontend import option
 
 DEFAULT = "default"
 NO_ECP = Source("none", lambda symbol: Entry())
@@ -21,15 +22,17 @@ _KEYED = re.compile(r"(?!bse:)([a-z]+|\*)\s*[:=]\s*(.*)", re.IGNORECASE)
 _INSTALL = "pip install basis_set_exchange"
 
 
-def read_choice(text: str, option: str) -> dict[str, Source]:
+def read_choice(text: str, keyword: str) -> dict[str, Source]:
     """The source for each element named, and under `DEFAULT` the one for the rest."""
     if not isinstance(text, str | os.PathLike):
-        raise InputError(f"{option} must be a name, a file, or a list such as O:cc-pvtz,H:cc-pvdz")
+        raise InputError(
+            f"{option(keyword)} must be a name, a file, or a list such as O:cc-pvtz,H:cc-pvdz"
+        )
     text = os.fspath(text).strip()
     if len(text) > _MAX_LENGTH or "\n" in text:
-        raise InputError(f"{option} takes a name or a file, not the text of a basis set")
+        raise InputError(f"{option(keyword)} takes a name or a file, not the text of a basis set")
     if _is_file(text):
-        return {DEFAULT: _find_source(text, option)}
+        return {DEFAULT: _find_source(text, keyword)}
     choice: dict[str, Source] = {}
     sources: dict[str, Source] = {}
     for part in filter(None, map(str.strip, _SEPARATOR.split(text))):
@@ -38,15 +41,15 @@ def read_choice(text: str, option: str) -> dict[str, Source]:
             word, name = keyed.groups()
             key = DEFAULT if word.lower() in (DEFAULT, "*") else SYMBOLS.get(word.upper(), "")
             if not key:
-                raise InputError(f"{option}: {quote(word)} is not an element symbol")
+                raise InputError(f"{option(keyword)}: {quote(word)} is not an element symbol")
         if key in choice:
             twice = f"two sets for {key}" if key != DEFAULT else "two sets without an element"
-            raise InputError(f"{option} gives {twice}; write it as O:cc-pvtz,H:cc-pvdz")
+            raise InputError(f"{option(keyword)} gives {twice}; write it as O:cc-pvtz,H:cc-pvdz")
         if name not in sources:
-            sources[name] = _find_source(name, option)
+            sources[name] = _find_source(name, keyword)
         choice[key] = sources[name]
     if not choice:
-        raise InputError(f"{option} is empty; give a name such as def2-svp, or a file")
+        raise InputError(f"{option(keyword)} is empty; give a name such as def2-svp, or a file")
     return choice
 
 
@@ -60,38 +63,38 @@ def _is_file(text: str) -> bool:
     return os.path.exists(text) and not os.path.isdir(text)
 
 
-def _find_source(text: str, option: str) -> Source:
+def _find_source(text: str, keyword: str) -> Source:
     name = plain(text)
-    if option == "--ecp" and name.lower() == "none":
+    if keyword == "ecp" and name.lower() == "none":
         return NO_ECP
     if source := library_source(name):
         if _is_file(text):
-            message = f"{option} {name} is the built-in set; write ./{text} for the file"
+            message = f"{option(keyword, name)} is the built-in set; write ./{text} for the file"
             warnings.warn(message, EritransWarning, stacklevel=2)
         return source
     if _is_file(path := os.path.expanduser(text) if text.isprintable() else text):
         return file_source(path)
     if "/" in re.sub(r"\([\w/]*\)", "", name) or re.search(r"\.[a-z]\w*$", name):
-        raise InputError(f"{option}: there is no file {text[:300]!r}")
+        raise InputError(f"{option(keyword)}: there is no file {text[:300]!r}")
     if is_for_solids(name):
         raise UnsupportedError(
-            f"{option}: {quote(name)} belongs to GTH or PAW pseudopotentials, which are not "
-            "supported; choose a molecular set such as def2-svp or ccecp-cc-pvdz"
+            f"{option(keyword)}: {quote(name)} belongs to GTH or PAW pseudopotentials, which are "
+            "not supported; choose a molecular set such as def2-svp or ccecp-cc-pvdz"
         )
     from_exchange = name.lower().startswith("bse:")
     name = name[4:] if from_exchange else name
     if source := exchange_source(name):
         return source
-    raise _unknown_name(name, option, from_exchange)
+    raise _unknown_name(name, keyword, from_exchange)
 
 
-def _unknown_name(name: str, option: str, from_exchange: bool) -> InputError:
+def _unknown_name(name: str, keyword: str, from_exchange: bool) -> InputError:
     extra = exchange_names()
     if from_exchange and not extra:
-        return InputError(f"{option}: {quote('bse:' + name)} needs a package: {_INSTALL}")
+        return InputError(f"{option(keyword)}: {quote('bse:' + name)} needs a package: {_INSTALL}")
     known = extra if from_exchange else library_names() | extra
     nearest = [known[key] for key in difflib.get_close_matches(name_key(name)[:60], known, n=4)]
-    message = f"{option}: {quote(name)} is neither a known name nor a file"
+    message = f"{option(keyword)}: {quote(name)} is neither a known name nor a file"
     if nearest:
         message += f"; the nearest names are {', '.join(nearest)}"
     return InputError(message if extra else f"{message}. For more names: {_INSTALL}")

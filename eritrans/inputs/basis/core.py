@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 from pyscf.data.elements import ELEMENTS, charge
@@ -13,13 +12,16 @@ from eritrans.errors import EritransWarning
 from eritrans.inputs.basis.choice import is_for_solids
 from eritrans.inputs.basis.library import library_source
 from eritrans.inputs.basis.model import Shells
+from eritrans.inputs.basis.names import basis_names
+from eritrans.inputs.basis.relativity import is_relativistic, shells_of
 
 
 def lacks_core_functions(shells: Shells, z: int) -> bool:
     """Whether the s shells fall well short of the bare nucleus's 1s energy, -Z^2/2.
 
     All-electron sets, even STO-3G, reach 93% of it or more, unless they were contracted for a
-    relativistic heavy atom. Most valence sets reach under 30%, and those of lanthanides 89%.
+    relativistic heavy atom, which is told apart. Most valence sets reach under 30%, and those of
+    lanthanides 89%.
     """
     if z < 3:
         return False
@@ -36,19 +38,19 @@ def lacks_core_functions(shells: Shells, z: int) -> bool:
     independent = weights > 1e-9 * weights[-1]
     orthonormal = contraction @ vectors[:, independent] / np.sqrt(weights[independent])
     lowest = np.linalg.eigvalsh(orthonormal.T @ hamiltonian @ orthonormal).min(initial=0)
-    return bool(lowest / (-z * z / 2) < (0.9 if z > 36 else 0.85))
+    return lowest / (-z * z / 2) < (0.9 if z > 36 else 0.85) and not is_relativistic(shells, z)
 
 
 def check_core_potentials(mol: Mole) -> None:
     """Warn if an atom of a built `Mole` has a basis that was made for an ECP, but no ECP."""
     doubts: dict[str, str] = {}
+    names = basis_names(mol)
     for label, atom in {mol.atom_symbol(i): i for i in range(mol.natm)}.items():
         z = charge(label)
         keys = (label, re.sub(r"[^A-Za-z]", "", label))
         if not z or mol.atom_nelec_core(atom) or {*keys} & {*mol._ecp, *mol._pseudo}:
             continue
-        name = _basis_name(mol.basis, (*keys, str(z), "default"))
-        shells = next((mol._basis[key] for key in keys if key in mol._basis), None)
+        name, shells = names[label], shells_of(mol, label)
         if name and _was_made_for_ecp(name, ELEMENTS[z]):
             doubts[ELEMENTS[z]] = f"the basis {name} was made for an ECP"
         elif shells and lacks_core_functions(shells, z):
@@ -57,18 +59,6 @@ def check_core_potentials(mol: Mole) -> None:
         symbols = ", ".join(symbol for symbol in doubts if doubts[symbol] == cause)
         message = f"on {symbols}, {cause}, but the molecule has none there; set mol.ecp"
         warnings.warn(message, EritransWarning, stacklevel=2)
-
-
-def _basis_name(basis: Any, keys: tuple[str, ...]) -> str:
-    """The name that `Mole.basis` gives an atom, without PySCF's "unc" and "@3s2p" modifiers."""
-    if isinstance(basis, dict):
-        given = {str(key).lower(): value for key, value in basis.items()}
-        basis = next((given[key.lower()] for key in keys if key.lower() in given), None)
-    if isinstance(basis, list | tuple):
-        basis = next((part for part in basis if isinstance(part, str)), None)
-    if not isinstance(basis, str) or re.search(r"[\n/]", basis):
-        return ""
-    return re.sub(r"(?i)^unc[-_]?|@.*", "", basis)
 
 
 def _was_made_for_ecp(name: str, symbol: str) -> bool:

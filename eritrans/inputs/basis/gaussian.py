@@ -5,6 +5,7 @@ from collections import deque
 
 from eritrans.errors import EritransWarning
 from eritrans.inputs.basis.records import ECP_LETTERS, MAX_PRIMITIVES, Contents, Record
+from eritrans.runtime.frontend import option
 
 _MOMENTA = {letter: [i] for i, letter in enumerate("SPDFGHIJ")} | {
     "SP": [0, 1],
@@ -57,7 +58,9 @@ def _read_shells(contents: Contents, symbols: list[str], head: Record, rest: deq
         shell = rest.popleft()
         momenta = _MOMENTA.get(shell.words[0].upper())
         if len(shell.words) == 1 and any(map(str.isalpha, shell.words[0])):
-            raise shell.error("names in a file are not read; give them as --basis O:NAME,H:NAME")
+            raise shell.error(
+                f"names in a file are not read; give them as {option('basis', 'O:NAME,H:NAME')}"
+            )
         if momenta is None or len(shell.words) not in (2, 3, 4):
             raise shell.unexpected("a shell such as 'S 3 1.00', or ****")
         rows = _take(rest, shell.whole(1, 1, MAX_PRIMITIVES, "the number of primitives"), shell)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from eritrans.inputs.basis.records import ECP_LETTERS, Contents, Record
+from eritrans.runtime.frontend import option
 
 _MOMENTA = {letter: [i] for i, letter in enumerate("SPDFGHIK")} | {"SP": [0, 1], "L": [0, 1]}
 _CHANNELS = {letter: i for i, letter in enumerate(ECP_LETTERS)} | {"UL": -1}
@@ -40,7 +41,9 @@ def _blocks(records: list[Record]) -> Iterator[tuple[Record | None, list[_Group]
         elif word == "ASSOCIATED_ECP":
             continue
         elif "library" in (word.lower() for word in record.words):
-            raise record.error("library lines are not read; give names as --basis O:NAME,H:NAME")
+            raise record.error(
+                f"library lines are not read; give names as {option('basis', 'O:NAME,H:NAME')}"
+            )
         elif word[:1].isalpha() and len(record.words) > 1:
             record.symbol(record.words[0])
             groups.append((record, []))

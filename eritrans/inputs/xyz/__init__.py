@@ -1,6 +1,6 @@
 """XYZ files in the dialects that people have."""
 
 from eritrans.inputs.xyz.reader import Geometry, read_xyz
-from eritrans.inputs.xyz.state import choose_state, unpaired_from_options
+from eritrans.inputs.xyz.state import check_state_options, choose_state
 
-__all__ = ["Geometry", "choose_state", "read_xyz", "unpaired_from_options"]
+__all__ = ["Geometry", "check_state_options", "choose_state", "read_xyz"]

@@ -18,6 +18,7 @@ from eritrans.inputs.xyz.frames import PERIODIC, Frame
 from eritrans.inputs.xyz.labels import Label, read_label
 
 MAX_COORDINATE = 1e6
+_COLLISION = 0.6  # of the usual bond length
 _QUOTED_OR_BARE = re.compile(r'"[^"]*"|\S+')
 
 
@@ -108,7 +109,7 @@ def _is_numbered(table: list[list[str]]) -> bool:
 
 
 def _find_offset(lines: Lines, rows: list[Row], unit: str | None) -> int:
-    """0 if the coordinates are the first three numbers, 1 if another column comes before them."""
+    """0, unless there is evidence that one other column comes before the coordinates."""
     width = min(len(row.fields) for row in rows)
     _check_values(lines, rows, min(width, 4))
     if width == 3:
@@ -128,21 +129,33 @@ def _find_offset(lines: Lines, rows: list[Row], unit: str | None) -> int:
     misfits = [[_misfit(bond_ratios(z, table[:, i : i + 3] * s)) for s in scales] for i in (0, 1)]
     # Bohr is the rarer unit, so it is tried only when nothing fits in angstrom.
     after, before = next((m for m in zip(*misfits, strict=True) if min(m) <= 0.2), (1.0, 1.0))
-    if before < after and (before == 0 or after > 0.4) and width % 3:
+    if not np.ptp(table[:, [0, 3]], axis=0).any():
+        return int(whole[0] and not whole[3])  # the readings differ by a rigid motion
+    leading, trailing = (_adds_up_like_charges(rows, column) for column in (0, 3))
+    # Partial charges after a stretched bond can by chance look like a bond themselves.
+    collides = bond_ratios(z, table[:, :3] * scales[0]).min(initial=1) < _COLLISION
+    if width % 3 == 0 or (trailing and not leading and not collides):
+        return 0  # velocities, forces or charges
+    if before < after and (before == 0 or after > 0.4):
         cause = "the bond lengths show that the first number on each line is not a coordinate"
         warnings.warn(f"{lines.name}: {cause}; it is ignored", EritransWarning, stacklevel=2)
         return 1
-    if after < before and (after == 0 or before > 0.4):
-        return 0
-    if width % 3 == 0 and after <= before:
-        return 0  # velocities or forces
-    if not np.ptp(table[:, [0, 3]], axis=0).any():
-        return int(whole[0] and not whole[3])  # the readings differ by a rigid motion
-    raise lines.error(
-        "the coordinates may start at the first or the second number, and the bond lengths do "
-        "not tell; delete the extra column",
-        rows[0].line,
-    )
+    if before <= after and (leading or (whole[0] and not any(whole[1:]))):
+        warnings.warn(
+            f"{lines.name}: the first three numbers on each line are read as the coordinates, "
+            "though the first could be a charge or a type; if it is, delete that column",
+            EritransWarning,
+            stacklevel=2,
+        )
+    return 0
+
+
+def _adds_up_like_charges(rows: list[Row], column: int) -> bool:
+    """Whether a column varies, and its sum is a whole number to the digits that are written."""
+    values = _table(rows, column, 1)
+    decimals = max(len(re.split("[.,]", row.fields[column] + ".")[1]) for row in rows)
+    rounding = len(rows) * max(0.5 * 10.0 ** -max(decimals, 2), 2e-6)
+    return bool(np.ptp(values) and abs(values.sum() - round(values.sum())) <= rounding)
 
 
 def _check_values(lines: Lines, rows: list[Row], width: int) -> None:
@@ -172,6 +185,6 @@ def _is_whole(field: str) -> bool:
 
 def _misfit(ratios: Floats) -> float:
     """The share of atoms without a bond of ordinary length; 1 if any atoms collide."""
-    if not ratios.size or ratios.min() < 0.6:
+    if not ratios.size or ratios.min() < _COLLISION:
         return 1.0
     return float(np.mean((ratios < SHORTEST) | (ratios > LONGEST)))

@@ -26,6 +26,9 @@ _STATEMENT = re.compile(
     r"(?P<value>[-+]?\d{1,9}(?:\.\d*(?:e[-+]?\d+)?|/2|[-+](?!\w))?)(?![^\W_]|[-.]\w)",
     re.IGNORECASE,
 )
+# As tmQM writes them. Either letter alone could mean anything.
+_Q = re.compile(r"(?:^|[\s|,;])q\s*=\s*([-+]?\d{1,2})(?=$|[\s|;]|,(?!\d))")
+_S = re.compile(r"(?:^|[\s|,;])S\s*=\s*(\d{1,2}(?:\.[05]|/2)?)(?=$|[\s|;]|,(?!\d))")
 
 
 @dataclass(frozen=True)
@@ -39,11 +42,14 @@ class Stated:
 
 
 def read_state(comment: str) -> Stated:
-    """Read "0 1", "charge=-1 mult=2", "Mult: 3" and their like."""
+    """Read "0 1", "charge=-1 mult=2", "Mult: 3", "q = -1 | S = 0" and their like."""
     found: dict[str, set[float]] = {name: set() for name in _KEYS}
     for match in _STATEMENT.finditer(_PROPERTIES.sub("", comment)):
         name = next(name for name in _KEYS if match[name])
         found[name].add(_read_value(match["value"]))
+    if (charge := _Q.search(comment)) and (spin := _S.search(comment)):
+        found["charge"].add(int(charge[1]))
+        found["multiplicity"].add(2 * _read_value(spin[1]) + 1)
     if not any(found.values()) and (pair := _PAIR.match(comment)):
         found["charge"].add(int(pair["charge"]))
         found["multiplicity"].add(int(pair["multiplicity"]) or 1)  # a 0 can only be 2S

@@ -34,7 +34,7 @@ _SUFFIXES = {
 
 
 def name_foreign_format(name: str, first_lines: list[str]) -> InputError | None:
-    """The error for a file in another known format, checkd by its first lines and its suffix."""
+    """The error for a file in another known format, judged by its first lines and its suffix."""
     text = "\n".join(line[:200] for line in first_lines)
     found = (what for what, sign in _SIGNS.items() if re.search(sign, text, re.MULTILINE))
     what = next(found, _SUFFIXES.get(Path(name).suffix.lower()))

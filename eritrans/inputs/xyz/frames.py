@@ -9,11 +9,13 @@ from eritrans.errors import EritransWarning, InputError
 from eritrans.inputs.text import Lines, quote
 from eritrans.inputs.xyz.comment import declares_columns
 from eritrans.inputs.xyz.fields import atom_style, is_blank, read_count, split_fields
+from eritrans.runtime.frontend import option
 
 MAX_ATOMS = 10_000
 _MAX_FRAME_CHARACTERS = 20_000_000
 _MAX_OTHER_LINES = 100_000
 _CHARGE_LINE = re.compile(r"[-+]?\d{1,2}[\s,]+\d{1,2}")
+_SEPARATOR = re.compile(r"-+[,;\s]*")  # between fragments; an editor may make one dash of two
 _CELL_VECTOR = re.compile(r"(vec[123]|tv)\s+[-+.\d]", re.IGNORECASE)
 PERIODIC = "the structure is periodic, and eritrans handles only molecules"
 
@@ -26,6 +28,7 @@ class Frame:
     comment_line: int
     rows: list[tuple[int, str]]
     stray_line: int = 0  # a line in the text after the frame that looks like an atom
+    fragment_state_line: int = 0  # one that says that a fragment is not a neutral singlet
 
 
 def select_frame(lines: Lines, wanted: int | str | None) -> tuple[Frame, int]:
@@ -42,14 +45,16 @@ def select_frame(lines: Lines, wanted: int | str | None) -> tuple[Frame, int]:
         if number == wanted or not more:
             break
         if wanted is None:
-            fix = "choose one with --frame N or --frame last"
+            fix = f"choose one by its number with {option('frame')}, or {option('frame', 'last')}"
             fix += "" if counted else ", or close the gap if this is one molecule"
             raise lines.error(f"a second frame starts here; {fix}")
         if counted:
             most = wanted - number - 1 if isinstance(wanted, int) else -1
             number += _skip_frames(lines, header, lines.number - start - len(frame.rows), most)
     if isinstance(wanted, int) and wanted != number:
-        raise InputError(f"{lines.name} has {number} frame(s), so --frame {wanted} is past its end")
+        raise InputError(
+            f"{lines.name} has {number} frame(s), so {option('frame', wanted)} is past its end"
+        )
     if frame.stray_line:
         message = f"{lines.name}, line {frame.stray_line}: ignored, as it is past the atom count"
         warnings.warn(message, EritransWarning, stacklevel=2)
@@ -65,9 +70,27 @@ def _content(lines: Lines) -> Iterator[str]:
             yield line
 
 
+def _atom_lines(lines: Lines, frame: Frame) -> Iterator[tuple[str, bool]]:
+    """The content without `--` and a "0 1" after it, and whether each line starts a fragment."""
+    starts_fragment = False
+    for line in _content(lines):
+        if _SEPARATOR.fullmatch(line):
+            starts_fragment = True
+        elif starts_fragment and _CHARGE_LINE.fullmatch(line):
+            if [int(word) for word in line.replace(",", " ").split()] != [0, 1]:
+                frame.fragment_state_line = frame.fragment_state_line or lines.number
+        else:
+            yield line, starts_fragment
+            starts_fragment = False
+
+
 def _starts_with_count(lines: Lines) -> bool:
     first, style = lines.peek() or "", atom_style(lines.peek(1))
-    if atom_style(first) or (_CHARGE_LINE.fullmatch(first) and style and style[0] != 1):
+    if atom_style(first) or _SEPARATOR.fullmatch(first):
+        return False
+    if _CHARGE_LINE.fullmatch(first) and (
+        (style and style[0] != 1) or _SEPARATOR.fullmatch(lines.peek(1) or "")
+    ):
         return False
     if read_count(first):
         return True
@@ -80,8 +103,8 @@ def _read_bare(lines: Lines) -> Frame:
     if _CHARGE_LINE.fullmatch(first := lines.peek() or ""):
         frame.comment = first
         lines.advance()
-    for line in _content(lines):
-        if frame.rows and lines.number > frame.rows[-1][0] + 1:
+    for line, starts_fragment in _atom_lines(lines, frame):
+        if frame.rows and lines.number > frame.rows[-1][0] + 1 and not starts_fragment:
             break
         if len(frame.rows) == MAX_ATOMS:
             raise lines.error(f"more atoms than the limit of {MAX_ATOMS:,}")
@@ -107,7 +130,7 @@ def _read_counted(lines: Lines) -> Frame:
         frame.comment, frame.comment_line = f"{second} {title}".strip(), lines.number
         lines.advance()
     size = 0
-    for line in _content(lines):
+    for line, _ in _atom_lines(lines, frame):
         if line.isdecimal():
             break
         size += len(line)
@@ -117,7 +140,7 @@ def _read_counted(lines: Lines) -> Frame:
         if len(frame.rows) == count:
             lines.advance()
             return frame
-    cut = "; if the file was cut off, choose an earlier --frame" if start > count else ""
+    cut = f"; if the file was cut off, choose an earlier {option('frame')}" * (start > count)
     found = f"the atom count is {count}, but {len(frame.rows)} atom lines follow"
     raise lines.error(found + cut, start)
 
@@ -145,6 +168,8 @@ def _find_next(lines: Lines, frame: Frame, counted: bool) -> bool:
     for line in _content(lines):
         if not counted:
             return True
+        if _SEPARATOR.fullmatch(line):
+            continue
         if _CELL_VECTOR.match(line):
             raise lines.error(f"this line gives a cell vector: {PERIODIC}")
         if adjacent and line == str(len(frame.rows)):

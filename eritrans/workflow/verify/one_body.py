@@ -4,6 +4,7 @@ import numpy as np
 from pyscf import scf
 
 from eritrans._types import Floats
+from eritrans.meanfield.hcore import core_hamiltonian, x2c_rounding
 from eritrans.resultfile import SUFFIXES
 from eritrans.resultfile.read import Contents
 from eritrans.workflow.verify.exact import Exact
@@ -45,6 +46,20 @@ class OneBody:
         aufbau = np.arange(occ.shape[-1]) < nelec[:, None]
         expected = aufbau if occ.ndim == 2 else aufbau.sum(axis=0)
         report.compare(-np.sort(-occ) - expected, 1e-8, "/scf/mo_occ misses the electron count")
+
+    def check_stored_hcore(self, report: Report) -> None:
+        """Rebuild /scf/hcore, unless it is a Hamiltonian of the user's own."""
+        orbitals, mol = self.contents.orbitals, self.contents.mol
+        if orbitals.custom:
+            report.unchecked.append("/scf/hcore, which came with the given molecule or orbitals")
+        elif orbitals.hcore.size:
+            name = "spin-free X2C" if orbitals.x2c else "nonrelativistic"
+            expected = core_hamiltonian(mol, x2c=orbitals.x2c)
+            fault = f"/scf/hcore differs from the molecule's {name} Hamiltonian"
+            report.compare(orbitals.hcore - expected, x2c_rounding(expected), fault)
+            error = orbitals.nuclear_energy - mol.energy_nuc()
+            report.compare(error, 1e-8, "The nuclear energy differs from the molecule's")
+            report.checked.append(f"/scf/hcore, against PySCF's {name} Hamiltonian")
 
     def exact_energy(self, j: dict[str, Floats], k: dict[str, Floats]) -> float:
         coulomb = np.vdot(self.coulomb["total"], self.hcore + j["total"] / 2)

@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from eritrans._types import Floats
 from eritrans.factor.cholesky import Cholesky, pair_count
+from eritrans.meanfield.hcore import x2c_space
 from eritrans.resultfile import SUFFIXES
 from eritrans.resultfile.read import Contents, DamagedFileError, read_contents
 from eritrans.runtime import memory
@@ -43,7 +44,8 @@ def _work_space(contents: Contents, threads: int) -> int:
     direct = 8 * n * n * densities * (2 + threads)
     passes = stored.work_space(n if contents.ao else m, threads)
     passes += 8 * m * m * worst * (threads + 3)
-    return always + max(direct, passes + 8 * sample * (rank + 3 * sample))
+    x2c = x2c_space(contents.mol) if contents.orbitals.x2c else 0
+    return always + max(x2c, direct, passes + 8 * sample * (rank + 3 * sample))
 
 
 def _verify(contents: Contents, context: Context, report: Report) -> None:
@@ -57,6 +59,7 @@ def _verify(contents: Contents, context: Context, report: Report) -> None:
     exact = Exact(contents.mol, tol, contents.pair_cutoff, context)
     one_body = OneBody(contents, exact)
     one_body.check_orbitals(report)
+    one_body.check_stored_hcore(report)
     with context.phase("pivots") as advance:
         lower, failed = exact.block(pivots, pivots, advance), 0
         if len(pivots):
@@ -80,8 +83,6 @@ def _verify(contents: Contents, context: Context, report: Report) -> None:
         report.unchecked.append(f"errors below {exact.noise:g}, the noise of short-range integrals")
     if contents.hamiltonian.frozen:
         report.unchecked.append("the frozen orbitals' exchange in hcore, beyond the error from tol")
-    if contents.orbitals.hcore.size:
-        report.unchecked.append("/scf/hcore, which came with the given orbitals")
     report.unchecked.append("orbital energies, and that the orbitals solve the SCF equations")
 
 

@@ -1,0 +1,119 @@
+"""A lock file that holds where flock fails, or locks only on its own node, as on many clusters.
+
+The file is created exclusively and names its owner, who rewrites it every few seconds. One that a
+killed run left is known by its process being gone or, seen from another node, by its silence.
+"""
+
+import fcntl
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+import psutil
+
+from eritrans.runtime import frontend
+
+_HEARTBEAT = 2.0  # seconds between an owner's writes
+_SILENCE = 60.0  # seconds without one after which the owner counts as dead
+_ABANDONED = 3600.0  # the age of a file that is not worth watching, even if clocks differ
+
+
+@contextmanager
+def lock_file(path: Path) -> Iterator[None]:
+    """Hold the lock, or raise BlockingIOError if a living process has it."""
+    while True:
+        try:
+            descriptor = os.open(path, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o666)
+            break
+        except FileExistsError:
+            with suppress(FileNotFoundError):  # its owner may finish at any moment
+                _remove_if_stale(path)
+    owner, done = f"{_node()} {os.getpid()} {psutil.Process().create_time():.0f}", threading.Event()
+
+    def write(beat: int) -> None:
+        with suppress(OSError):  # a full disk is reported by the write that matters
+            os.pwrite(descriptor, f"{owner} {beat}\n".encode(), 0)
+            if beat:
+                os.fsync(descriptor)  # or NFS would keep it from the other nodes
+
+    def keep_writing() -> None:
+        for beat in count(1):
+            if done.wait(_HEARTBEAT):
+                return
+            write(beat)
+
+    heartbeat = threading.Thread(target=keep_writing, name="eritrans-lock", daemon=True)
+    try:
+        write(0)
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)  # another run holds it only to look
+        heartbeat.start()
+        yield
+    finally:
+        done.set()
+        _unlink_if_same(path, descriptor)
+        if heartbeat.is_alive():
+            heartbeat.join()
+        os.close(descriptor)
+
+
+def _node() -> str:
+    """Where process numbers mean the same. Containers may share a host's name."""
+    namespace = 0
+    with suppress(OSError):
+        namespace = os.stat("/proc/self/ns/pid").st_ino
+    return f"{socket.gethostname().replace(' ', '_')}:{namespace}"
+
+
+def _remove_if_stale(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise
+        except OSError:
+            pass  # this file system has no locks
+        if _owner_lives(path):
+            raise BlockingIOError
+        _unlink_if_same(path, descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _unlink_if_same(path: Path, descriptor: int) -> None:
+    with suppress(FileNotFoundError):
+        if os.path.samestat(os.fstat(descriptor), path.stat()):
+            path.unlink()
+
+
+def _owner_lives(path: Path) -> bool:
+    seen = path.read_bytes()
+    with suppress(ValueError, OverflowError, psutil.AccessDenied):
+        node, pid, started, _ = seen.decode().split()
+        if node == _node():
+            try:
+                process = psutil.Process(int(pid))
+                if process.status() == psutil.STATUS_ZOMBIE:
+                    return False
+                if abs(process.create_time() - float(started)) < 2:
+                    return True
+            except psutil.NoSuchProcess:
+                return False
+    if time.time() - path.stat().st_mtime > _ABANDONED:
+        return False
+    # An owner names itself at once, so an empty file needs little patience.
+    patience = _SILENCE if seen else _HEARTBEAT
+    if seen:
+        frontend.current().log(f"Waiting up to {patience:.0f} s to see if {path} is still in use.")
+    deadline = time.monotonic() + patience
+    while time.monotonic() < deadline:
+        time.sleep(_HEARTBEAT / 10)
+        if path.read_bytes() != seen:  # opened anew each time, which makes NFS ask its server
+            return True
+    return False
