@@ -62,9 +62,9 @@ def warn_of_disagreement(expected: Expected, orbitals: Orbitals, cholesky: Chole
                 "the file holds the molecule's own. eritrans.linalg can factor other integrals."
             )
     if expected.energy is not None:
-        # Measured errors stay under a tenth of this.
+        # Measured errors reach a ninth of this for the zinc atom, and less for molecules.
         weight = max(np.square(orbitals.densities().sum(axis=0)).sum(), 2 * orbitals.mo_occ.sum())
-        allowed = tol * weight + 1e-8 + 1e-11 * abs(expected.energy)
+        allowed = 3 * tol * weight + 1e-8 + 1e-11 * abs(expected.energy)
         if not abs(difference := orbitals.energy - expected.energy) <= allowed:
             cause = (
                 "The object's own integrals are approximate, and the file does not use them."
