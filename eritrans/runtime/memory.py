@@ -78,8 +78,8 @@ def default_limit(processes: int = 1) -> int:
         processes: How many processes of this job run on the same node.
     """
     limits = [psutil.virtual_memory().available / processes + resident()]
-    if group := cgroup.memory_limit():
-        limits.append(group / processes)
+    for whole, free in cgroup.memory_limits():
+        limits.append(min(whole / processes, free / processes + resident()))
     if (space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         # `ulimit -v` counts addresses, of which threads and libraries take more than they use.
         unused = psutil.Process().memory_info().vms - resident() + 500 * MB

@@ -115,7 +115,7 @@ def machine(monkeypatch, tmp_path):
             monkeypatch.delenv(name)
     monkeypatch.setattr(threads, "usable_cores", lambda: set(range(16)))
     monkeypatch.setattr(cgroup, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(cgroup, "_MOUNT", tmp_path)
+    monkeypatch.setattr(cgroup, "_MOUNTS", tmp_path / "mounts")
 
     def configure(settings):
         for name, value in settings.items():
@@ -123,12 +123,18 @@ def machine(monkeypatch, tmp_path):
                 monkeypatch.setenv(name, value)
             else:
                 (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-                (tmp_path / name).write_text(value)
+                (tmp_path / name).write_text(value.replace("@", str(tmp_path)))
 
     return configure
 
 
-V1, V2 = {"membership": "4:memory:/job\n2:cpu,cpuacct:/job\n"}, {"membership": "0::/job/step\n"}
+V1 = {
+    "membership": "4:memory:/job\n2:cpu,cpuacct:/job\n",
+    "mounts": "32 23 0:29 / @ rw - tmpfs tmpfs rw\n"
+    "33 32 0:30 / @/cpu,cpuacct rw shared:9 - cgroup cgroup rw,cpuacct,cpu\n"
+    "34 32 0:31 / @/memory rw - cgroup cgroup rw,memory\n",
+}
+V2 = {"membership": "0::/job/step\n", "mounts": "42 32 0:39 / @ rw - cgroup2 cgroup2 rw\n"}
 
 
 @pytest.mark.parametrize(
@@ -169,6 +175,45 @@ def test_default_threads(machine, settings, processes, expected):
 def test_default_memory(machine, settings, processes, expected):
     machine(settings)
     assert memory.default_limit(processes) == int(0.9 * expected)
+
+
+@pytest.mark.parametrize(
+    ("membership", "top", "mount", "folder"),
+    [
+        ("cpuacct,cpu:/job", "/", "cpu,cpuacct", "cpu,cpuacct/job"),  # as on RHEL 7
+        ("cpu,cpuacct:/job", "/", "cpu", "cpu/job"),
+        ("cpu:/docker/abc/job", "/docker/abc", "cpu", "cpu/job"),
+        ("cpu:/", "/docker/abc", "cpu", "cpu"),
+        ("cpu:/job", "/", r"my\040groups", "my groups/job"),
+    ],
+)
+def test_a_quota_is_found_wherever_it_is_mounted(machine, membership, top, mount, folder):
+    mounts = f"33 32 0:30 {top} @/{mount} rw - cgroup cgroup rw,cpuacct,cpu\n"
+    machine({"membership": f"3:cpuset:/\n2:{membership}\n", "mounts": mounts})
+    machine({f"{folder}/cpu.cfs_quota_us": "300", f"{folder}/cpu.cfs_period_us": "100"})
+    assert threads.default_threads() == 3
+
+
+@pytest.mark.parametrize(
+    ("version", "limit", "usage", "prefix"),
+    [
+        (V1, "memory/job/memory.limit_in_bytes", "memory/job/memory.usage_in_bytes", "total_"),
+        (V2, "job/memory.max", "job/memory.current", ""),
+    ],
+)
+@pytest.mark.parametrize(
+    ("used", "cached", "processes", "expected"),
+    [(70, 0, 1, 40), (70, 20, 1, 60), (70, 20, 2, 35), (100, 96, 1, 100), (120, 0, 1, 10)],
+)
+def test_what_others_hold_in_the_cgroup_is_not_free(
+    machine, monkeypatch, version, limit, usage, prefix, used, cached, processes, expected
+):
+    """Of 100 MB, with 10 MB in this process. Cached files give way."""
+    monkeypatch.setattr(memory, "resident", lambda: 10**7)
+    stat = "".join(f"{prefix}{kind}_file {cached * 500_000}\n" for kind in ("active", "inactive"))
+    machine(version | {limit: str(10**8), usage: str(used * 10**6)})
+    machine({f"{os.path.dirname(limit)}/memory.stat": f"shmem 5000000\n{stat}"})
+    assert memory.default_limit(processes) == pytest.approx(0.9e6 * expected, abs=1)
 
 
 def test_threads_governs_every_pool_and_leaves_them_as_they_were(tmp_path, monkeypatch):
