@@ -1,5 +1,6 @@
 """Progress on standard error: a bar on a terminal, plain lines in a log."""
 
+import os
 import shutil
 import sys
 import threading
@@ -13,6 +14,7 @@ from eritrans.runtime.frontend import Advance
 
 _WORTH_LOGGING = 2.0  # seconds; a shorter phase leaves no line in a log
 _SECONDS_BETWEEN_LINES = 15.0
+_TEXT = 66  # columns for the phase, the percentage, the time and the longest note
 
 
 def say(text: str) -> None:
@@ -26,14 +28,26 @@ def show_progress(phase: str) -> AbstractContextManager[Advance]:
     return _bar(phase) if sys.stderr and sys.stderr.isatty() else _lines(phase)
 
 
+def _terminal_size() -> tuple[int, int]:
+    """That of standard error, since standard output may be a file or a pipe."""
+    columns = rows = 0
+    with suppress(OSError, ValueError):
+        columns, rows = os.get_terminal_size(sys.stderr.fileno())
+    # tqdm would draw nothing on a terminal that does not know its size.
+    guess = shutil.get_terminal_size()
+    return columns or guess.columns or 80, rows or guess.lines or 24
+
+
 @contextmanager
 def _bar(phase: str) -> Iterator[Advance]:
     from tqdm import tqdm
 
-    layout = "{desc:<10}{percentage:3.0f}% |{bar:24}| {elapsed}{postfix}"
-    # tqdm would draw nothing on a terminal that does not know its size.
-    columns, rows = shutil.get_terminal_size()
-    size = {"ncols": (columns or 80) - 1, "nrows": rows or 24}
+    columns, rows = _terminal_size()
+    # The bar gives way to the text.
+    width = min(24, columns - 1 - _TEXT)
+    drawing = f"|{{bar:{width}}}| " if width > 3 else ""
+    layout = "{desc:<10}{percentage:3.0f}% " + drawing + "{elapsed}{postfix}"
+    size = {"ncols": columns - 1, "nrows": rows}
     with tqdm(desc=phase, total=1.0, bar_format=layout, miniters=0, file=sys.stderr, **size) as bar:
 
         def advance(fraction: float, note: str) -> None:
