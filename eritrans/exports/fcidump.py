@@ -14,7 +14,7 @@ from eritrans.exports.model import Model
 from eritrans.exports.panels import PAIRS, Panels, cut_panels, panel_bytes, vector_bytes
 from eritrans.factor.cholesky import pair_count
 from eritrans.factor.storage import batch_size
-from eritrans.runtime.frontend import Advance
+from eritrans.runtime.frontend import Advance, option
 from eritrans.runtime.outputs import check_disk
 from eritrans.runtime.threads import Pool
 
@@ -29,7 +29,8 @@ def prepare(model: Model) -> Model:
     if model.norb > _MOST_ORBITALS:
         raise UnsupportedError(
             f"An FCIDUMP of {model.norb} orbitals would take terabytes, and its readers stop "
-            f"at about {_MOST_ORBITALS}. Repeat `eritrans run` with --active, or export as trexio."
+            f"at about {_MOST_ORBITALS}. Repeat the run with {option('active')}, or export as "
+            "trexio."
         )
     return model
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from eritrans.errors import CalculationError, InputError
+from eritrans.runtime.frontend import option
 from eritrans.runtime.outputs import atomic_file
 
 
@@ -64,7 +65,7 @@ def atomic_files(paths: list[Path], *, force: bool) -> Iterator[list[Path]]:
         elif isinstance(error, CalculationError):
             cause = str(error).partition(" Nothing was replaced.")[0]
             raise CalculationError(
-                f"{cause} Only {first.name} is in place. Repeat the export with --force."
+                f"{cause} Only {first.name} is in place. Repeat the export with {option('force')}."
             ) from None
         raise
     finally:

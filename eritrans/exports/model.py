@@ -11,9 +11,10 @@ from eritrans._types import Floats, Ints, Mole
 from eritrans.errors import InputError, UnsupportedError
 from eritrans.factor.cholesky import Cholesky
 from eritrans.factor.storage import batch_size, batches
+from eritrans.meanfield.orbitals import Orbitals
 from eritrans.resultfile.read import Contents
 from eritrans.runtime.context import Context
-from eritrans.runtime.frontend import Advance
+from eritrans.runtime.frontend import Advance, current, option
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Model:
         coeff: The orbitals. This, ``hcore`` and ``vectors`` hold one set, or alpha and beta.
         occupied: (m, electrons) for each spin: the determinant, in that spin's set.
         frozen: How many doubly occupied orbitals are folded into ``hcore`` and ``ecore``.
+        scf: All the orbitals, of which the m are a part.
     """
 
     mol: Mole
@@ -33,6 +35,7 @@ class Model:
     ecore: float
     occupied: tuple[Floats, Floats]
     frozen: int
+    scf: Orbitals
 
     @property
     def norb(self) -> int:
@@ -82,8 +85,20 @@ def model_of(contents: Contents, tol: float | None) -> Model:
     stored, norb = contents.hamiltonian, vectors[0].norb
     occupied = np.eye(norb, stored.nelec[0]), np.eye(norb, stored.nelec[1])
     return Model(
-        contents.mol, stored.coeff, stored.hcore, vectors, stored.ecore, occupied, stored.frozen
+        contents.mol,
+        stored.coeff,
+        stored.hcore,
+        vectors,
+        stored.ecore,
+        occupied,
+        stored.frozen,
+        contents.orbitals,
     )
+
+
+def rohf_option() -> str:
+    """How the caller asks for ROHF orbitals."""
+    return option("reference") + (" rohf" if current().flags else '="rohf"')
 
 
 def in_one_set(model: Model, program: str) -> Model:
@@ -103,8 +118,9 @@ def in_one_set(model: Model, program: str) -> Model:
     if not (one_space and one_field):
         raise UnsupportedError(
             f"{program} takes one set of orbitals, and this UHF file's frozen core or active "
-            "space differs between the spins. Repeat `eritrans run` with --reference rohf, or "
-            "without --frozen-core and --active; or export as fcidump or trexio."
+            "space differs between the spins. Repeat the run with "
+            f"{rohf_option()}, or without {option('frozen_core')} and {option('active')}; "
+            "or export as fcidump or trexio."
         )
     return replace(
         model,

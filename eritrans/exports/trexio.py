@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from eritrans._types import Floats
 from eritrans._version import __version__
 from eritrans.errors import EritransWarning, InputError, UnsupportedError
 from eritrans.exports.model import Model, squares, squares_space
+from eritrans.exports.trexio_basis import ao_order, basis_fields, ecp_fields
 from eritrans.runtime.frontend import Advance
 
 
@@ -33,7 +35,8 @@ def prepare(model: Model) -> Model:
     if model.frozen:
         warnings.warn(
             "TREXIO has no field for the energy of frozen orbitals, so nucleus.repulsion includes "
-            "it. The next program must read that number, and not recompute it from the nuclei.",
+            "it. The next program must read that number and the file's integrals, and not "
+            "recompute them from the nuclei and the basis set.",
             EritransWarning,
             stacklevel=3,
         )
@@ -52,12 +55,16 @@ def file_size(model: Model) -> int:
     vectors = spins * model.rank + _batch(model)
     chunks = 2 * (vectors // _batch(model) + 1)
     small = 16 * spins**2 * square + 256 * model.mol.natm + 2**17
-    return vectors * square * (8 + 3 * index) + 128 * chunks + small
+    mol = model.mol
+    primitives = sum(int(mol.bas_nprim(i) * mol.bas_nctr(i)) for i in range(mol.nbas))
+    basis = 8 * int(mol.nao) * (spins * model.norb + 6) + 32 * primitives + 500 * len(mol._ecpbas)
+    return vectors * square * (8 + 3 * index) + 128 * chunks + small + basis
 
 
 def work_space(model: Model) -> int:
     # Indices pass through several types, and the library's own HDF5 has its caches.
-    return 3 * squares_space(model, _batch(model)) + 100 * model.norb**2 + 10**7
+    matrices = 100 * model.norb**2 + 48 * model.norb * int(model.mol.nao)
+    return 3 * squares_space(model, _batch(model)) + matrices + 10**7
 
 
 def write(model: Model, paths: list[Path], advance: Advance) -> None:
@@ -102,8 +109,8 @@ def _write_system(trexio: Any, file: Any, model: Model) -> None:
     trexio.write_nucleus_charge(file, mol.atom_charges().astype(np.float64))
     trexio.write_nucleus_coord(file, mol.atom_coords())
     trexio.write_nucleus_repulsion(file, model.ecore)
-    if any(removed := [int(mol.atom_nelec_core(i)) for i in atoms]):
-        trexio.write_ecp_z_core(file, removed)
+    for name, value in (basis_fields(mol) | ecp_fields(mol)).items():
+        getattr(trexio, f"write_{name}")(file, value)
     trexio.write_pbc_periodic(file, 0)
     # The library adds these up to electron.num itself.
     trexio.write_electron_up_num(file, model.nelec[0])
@@ -115,6 +122,11 @@ def _write_orbitals(trexio: Any, file: Any, model: Model) -> None:
     filled = np.array([np.arange(m) < count for count in model.nelec])
     occupation = filled.ravel() if model.unrestricted else filled.sum(axis=0)
     trexio.write_mo_num(file, spins * m)
+    own = model.scf.source == "scf"
+    trexio.write_mo_type(file, model.scf.reference.upper() if own else model.scf.source)
+    coeff = np.hstack(model.coeff)[ao_order(model.mol)]
+    trexio.write_mo_coefficient(file, np.ascontiguousarray(coeff.T))
+    trexio.write_mo_energy(file, _orbital_energies(model))
     trexio.write_mo_spin(file, np.repeat(np.arange(spins), m))
     trexio.write_mo_occupation(file, occupation.astype(np.float64))
     trexio.write_mo_1e_int_overlap(file, np.eye(spins * m))
@@ -126,6 +138,13 @@ def _write_orbitals(trexio: Any, file: Any, model: Model) -> None:
         determinant = np.packbits(bits, bitorder="little").view("<i8").astype(np.int64)
         trexio.write_determinant_list(file, 0, 1, determinant[None])
         trexio.write_determinant_coefficient(file, 0, 1, np.ones(1))
+
+
+def _orbital_energies(model: Model) -> Floats:
+    """Those of the stored orbitals, which have the occupied ones first."""
+    order = np.argsort(-model.scf.mo_occ, kind="stable")
+    energies = np.take_along_axis(np.asarray(model.scf.mo_energy), order, axis=-1)
+    return energies[..., model.frozen : model.frozen + model.norb].ravel()
 
 
 def _write_vectors(

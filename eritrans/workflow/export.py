@@ -12,12 +12,14 @@ from eritrans.exports.model import (
     Format,
     determinant_energy,
     model_of,
+    rohf_option,
     square_batch,
     squares_space,
 )
 from eritrans.factor.checks import check_tol
 from eritrans.resultfile.read import read_contents
 from eritrans.runtime.context import Context
+from eritrans.runtime.frontend import option
 from eritrans.runtime.memory import format_size
 from eritrans.runtime.outputs import as_path, check_disk, check_output, lock_output, refuse_input
 from eritrans.runtime.threads import library_threads
@@ -29,7 +31,6 @@ _FORMATS: dict[str, Format] = {
     "trexio": trexio,
 }
 _HUGE = 10**9  # bytes of FCIDUMP that deserve a warning
-_SMALLER = "An active space (`eritrans run --active`) makes it smaller"
 
 
 def export(
@@ -79,18 +80,28 @@ def export(
             stack.enter_context(lock_output(target))
 
         size = writer.file_size(model)
-        advice = _SMALLER if name == "fcidump" else "A looser --tol makes it smaller"
-        check_disk(targets[0].resolve().parent, size, f"{advice}; or name another disk with -o.")
+        cure = (
+            f"A run with {option('active')}" if name == "fcidump" else f"A looser {option('tol')}"
+        )
+        advice = f"{cure} makes it smaller"
+        elsewhere = f"or name another disk with {option('output')}"
+        check_disk(targets[0].resolve().parent, size, f"{advice}; {elsewhere}.")
         space = max(writer.work_space(model), squares_space(model, square_batch(model)))
         context.reserve(space, "this export")
         forecast = f"{output} will take up to {format_size(size)}."
         if name == "fcidump" and size >= _HUGE:
-            message = f"{forecast} {_SMALLER}, and so does any other format."
+            message = f"{forecast} {advice}, and so does any other format."
             warnings.warn(message, EritransWarning, stacklevel=2)
         else:
             context.log(forecast)
         if name == "fcidump" and model.unrestricted:
-            context.log("It has IUHF=1 blocks, which PySCF's reader mixes up without an error.")
+            warnings.warn(
+                "This UHF FCIDUMP has a block for each spin (IUHF=1). PySCF, qiskit-nature, ffsim "
+                "and iodata misread it without an error, and give wrong energies. For them, "
+                f"repeat the run with {rohf_option()}.",
+                EritransWarning,
+                stacklevel=2,
+            )
 
         energy = determinant_energy(model)
         with context.phase("export") as advance, atomic_files(targets, force=force) as partials:

@@ -47,12 +47,14 @@ def test_the_size_comes_first_and_holds(case, tmp_path, format):
     again = invoke(source.path, format, tmp_path / "out")
     assert again.exit_code == 2 and "--force" in again.stderr
     forced = invoke(source.path, format, tmp_path / "out", "--force", "--quiet", "--tol", "1e-3")
-    assert (forced.exit_code, forced.stderr) == (0, "")
+    assert forced.exit_code == 0
+    warning = r"Warning: This UHF FCIDUMP .*PySCF.* --reference rohf\.\n"
+    assert re.fullmatch(warning if format == "fcidump" else "", forced.stderr)
 
 
 def test_a_huge_fcidump_is_a_warning_before_anything_is_written(case, tmp_path, monkeypatch):
     monkeypatch.setattr(workflow, "_HUGE", 10**6)
-    with pytest.raises(eritrans.EritransWarning, match=r"up to 1\.86 MB.*--active"):
+    with pytest.raises(eritrans.EritransWarning, match=r"up to 1\.86 MB. A run with active"):
         export(case("rhf large").path, tmp_path / "out", format="fcidump")  # warnings are errors
     assert not list(tmp_path.iterdir())
 
@@ -162,6 +164,7 @@ def test_a_new_hamiltonian_never_stands_beside_an_old_wavefunction(
         assert "Repeat the export" in str(caught.value)
 
 
+@pytest.mark.filterwarnings("ignore:This UHF FCIDUMP")
 def test_little_memory_and_more_threads_give_the_same_fcidump(case, tmp_path, monkeypatch):
     source, stored = case("uhf large").path, []
     export(source, tmp_path / "large", format="fcidump", max_memory="8GB", threads=1)
