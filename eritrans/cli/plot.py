@@ -30,7 +30,7 @@ def plot(
     force: bool,
     quiet: bool,
 ) -> None:
-    """Draw how the residual and the MP2 energy converge, to choose a tolerance by eye."""
+    """Draw the rank and the energy's error at each looser tolerance, to choose one by eye."""
     with guarded(quiet=quiet, threads=threads):
         from eritrans.runtime.context import Context
         from eritrans.workflow.plot import plot_file

@@ -20,7 +20,8 @@ _GAP = 1e-6  # Eh; with less, the MP2 energy means nothing
 class Convergence:
     """The MP2 doubles energy from the leading ``ranks`` vectors; the last entry uses them all.
 
-    The orbitals and their energies stay those of the whole file.
+    The others are for ``looser_tolerances``. The orbitals and their energies stay those of the
+    whole file.
     """
 
     ranks: Ints
@@ -48,6 +49,11 @@ class _Spin:
         return out
 
 
+def looser_tolerances(vectors: Cholesky) -> Floats:
+    """The tolerances at which the errors are shown, loosest first."""
+    return _TOLERANCES[1.001 * vectors.tol < _TOLERANCES]
+
+
 def mp2_convergence(contents: Contents, context: Context) -> Convergence | str:
     """The curve, or the reason why there is none."""
     vectors, nelec = contents.mo[0], contents.hamiltonian.nelec
@@ -70,8 +76,8 @@ def mp2_convergence(contents: Contents, context: Context) -> Convergence | str:
     ]
     if any(spin.virtual_energy[0] - spin.occupied_energy[-1] < _GAP for spin in spins):
         return "a virtual orbital lies below an occupied one"
-    met = [np.argmax(vectors.residual <= tol) for tol in _TOLERANCES if tol > vectors.tol]
-    ranks = np.unique([*met, rank])
+    met = [np.argmax(vectors.residual <= tol) for tol in looser_tolerances(vectors)]
+    ranks = np.array([*met, rank])
     closed = contents.orbitals.reference == "rhf"
     size = 1 + int(0.9 * room) // (2 * one_orbital)
     return Convergence(ranks, _energies(spins[:1] if closed else spins, closed, ranks, size))

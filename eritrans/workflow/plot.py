@@ -1,18 +1,23 @@
-"""Draw a file's residual and MP2 convergence."""
+"""Draw a file's residual, and the energy's error at each looser tolerance."""
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from eritrans._types import Floats
 from eritrans.errors import InputError
 from eritrans.factor.cholesky import Cholesky
 from eritrans.inputs.molecule import formula
 from eritrans.resultfile.read import Contents, read_contents
 from eritrans.runtime import memory
 from eritrans.runtime.context import Context
+from eritrans.runtime.frontend import option
 from eritrans.runtime.outputs import atomic_file, check_output, refuse_input
-from eritrans.workflow.convergence import Convergence, mp2_convergence
+from eritrans.runtime.threads import library_threads
+from eritrans.workflow.convergence import Convergence, looser_tolerances, mp2_convergence
+from eritrans.workflow.scf_error import ScfError, scf_error
 
 _FORMATS = ("png", "pdf", "svg")
 _DRAWING = 40 * memory.MB
@@ -24,25 +29,26 @@ def plot_file(path: Path, output: Path, context: Context, *, force: bool) -> Non
     """Write the picture of the result file ``path``."""
     kind = output.suffix.lower().lstrip(".")
     if kind not in _FORMATS:
-        raise InputError(f"Cannot draw {output}. Name a .png, .pdf or .svg file with -o.")
+        raise InputError(f"Cannot draw {output}. Name a .png, .pdf or .svg file.")
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise InputError("Plots need matplotlib: pip install matplotlib") from None
     contents = read_contents(path, context)
-    with contents.file:
+    with contents.file, library_threads(blas=1, openmp=context.threads):
         refuse_input(path, [output])
         check_output(output, force=force)
         context.check_memory(_DRAWING, "this plot")
         curve = mp2_convergence(contents, context)
+        scf = scf_error(contents, looser_tolerances(contents.mo[0]), context)
     memory.return_free_pages()
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    draw(figure, contents, curve)
+    figure = Figure(figsize=(10, 4.8), layout="constrained")
+    draw(figure, contents, scf, curve)
     with atomic_file(output, force=force) as partial:
         figure.savefig(partial, format=kind, dpi=120)
 
 
-def draw(figure: Any, contents: Contents, curve: Convergence | str) -> None:
+def draw(figure: Any, contents: Contents, scf: ScfError, curve: Convergence | str) -> None:
     """Fill a matplotlib figure with the two panels."""
     vectors = contents.mo[0]
     left, right = figure.subplots(1, 2)
@@ -51,10 +57,35 @@ def draw(figure: Any, contents: Contents, curve: Convergence | str) -> None:
         f"{contents.mol.nao} basis functions, {vectors.rank} vectors at tol {vectors.tol:g}"
     )
     _draw_residual(left, vectors)
-    if isinstance(curve, str):
-        _explain(right, f"No MP2 energy:\n{curve}.")
+    if not vectors.rank:
+        _explain(right, "The file has no vectors.")
+    elif not len(scf.errors):
+        _explain(right, "Run with a tighter tol to see the energy converge.")
     else:
-        _draw_mp2(right, vectors, curve)
+        _draw_errors(right, vectors, scf, curve)
+        lines = [textwrap.fill(note, 160) for note in _notes(contents, scf, curve)]
+        figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=9)
+
+
+def _notes(contents: Contents, scf: ScfError, curve: Convergence | str) -> list[str]:
+    """What the right panel holds, and what it omits."""
+    notes = [
+        "The errors are those of the leading vectors, with this file's orbitals. A new run relaxes "
+        "the orbitals and picks its own pivots, so its errors can be a few times larger or smaller."
+    ]
+    if isinstance(curve, str):
+        notes.append(f"No MP2 energy: {curve}.")
+    else:
+        notes.append(
+            f"MP2 correlates the {contents.mo[0].norb} stored orbitals, "
+            f"and gives {curve.energies[-1]:.7f} Eh."
+        )
+    if scf.omitted:
+        notes.append(
+            f"OMITTED: the share of the {scf.omitted} frozen orbitals in the SCF error, which can "
+            f"be most of it. Raise {option('max_memory')} to include it."
+        )
+    return notes
 
 
 def _draw_residual(axes: Any, vectors: Cholesky) -> None:
@@ -75,20 +106,24 @@ def _draw_residual(axes: Any, vectors: Cholesky) -> None:
     axes.grid(alpha=0.3)
 
 
-def _draw_mp2(axes: Any, vectors: Cholesky, curve: Convergence) -> None:
-    title = f"MP2 correlation, {vectors.norb} orbitals: {curve.energies[-1]:.7f} Eh"
-    change = np.abs(curve.energies - curve.energies[-1])[:-1]
-    if not len(change):
-        _explain(axes, f"{title}.\nRun with a tighter tol to see it converge.")
-        return
-    tols = vectors.residual[curve.ranks[:-1]]
-    axes.loglog(tols, np.maximum(change, _FLOOR), "o-", color=_LINE, markersize=4)
+def _draw_errors(axes: Any, vectors: Cholesky, scf: ScfError, curve: Convergence | str) -> None:
+    def line(errors: Floats, label: str, style: str, **look: Any) -> None:
+        sizes = np.maximum(np.abs(errors), _FLOOR)
+        axes.loglog(looser_tolerances(vectors), sizes, style, label=label, markersize=4, **look)
+
+    name = "SCF without the frozen orbitals" if scf.omitted else "SCF"
+    line(scf.errors, name, "s--", color=_MARK, linewidth=1)
+    if not isinstance(curve, str):
+        mp2 = curve.energies[:-1] - curve.energies[-1]
+        line(mp2, "MP2 correlation", "^:", color="#3b7d4f", linewidth=1)
+        line(scf.errors + mp2, "their sum" if scf.omitted else "total", "o-", color=_LINE)
     axes.invert_xaxis()
     axes.set(
-        title=title,
+        title="Energy error at each looser tol",
         xlabel="tol",
         ylabel=f"distance from the energy at tol {vectors.tol:g} (Eh)",
     )
+    axes.legend()
     axes.grid(alpha=0.3)
 
 

@@ -1,4 +1,4 @@
-"""The MP2 curve against PySCF's MP2, and the command that draws it."""
+"""The error curves against PySCF and against real runs, and the command that draws them."""
 
 import sys
 
@@ -10,7 +10,9 @@ from support import converged, invoke, molecule
 import eritrans
 from eritrans.resultfile.read import read_contents
 from eritrans.runtime.context import Context
-from eritrans.workflow.convergence import mp2_convergence
+from eritrans.workflow.convergence import looser_tolerances, mp2_convergence
+from eritrans.workflow.plot import draw
+from eritrans.workflow.scf_error import scf_error
 
 
 def curve_of(folder, source, tol=1e-10, context=None, **options):
@@ -62,6 +64,50 @@ def test_rohf_gives_the_semicanonical_doubles(tmp_path):
 def test_inverted_orbitals_give_no_energy(tmp_path):
     mf = converged(scf.RHF(molecule("H 0 0 0; H 0 0 0.7", "sto-3g")))
     assert "below an occupied" in curve_of(tmp_path, mf.mol, mo_coeff=mf.mo_coeff[:, ::-1])
+
+
+@pytest.mark.parametrize(("method", "spin"), [(scf.RHF, 0), (scf.ROHF, 2), (scf.UHF, 2)])
+@pytest.mark.parametrize("options", [{}, {"active": (4, 4)}, {"frozen_core": 1, "save_ao": True}])
+def test_the_scf_error_is_that_of_the_whole_determinant(tmp_path, method, spin, options):
+    mol = molecule("O 0 0 0.1; H 0 0.7 -0.5; H 0 -0.8 -0.4", spin=spin)  # no ties among pivots
+    mf, context = converged(method(mol)), Context.create()
+    eritrans.run(mf, tmp_path / "in.h5", 1e-11, **options)
+    held, tols = read_contents(tmp_path / "in.h5", context), np.array([1e-2, 1e-4, 1e-6])
+    with held.file:
+        found = scf_error(held, tols, context)
+    assert not found.omitted
+    factor, exact = eritrans.decompose(mol, 1e-11), mf.e_tot
+    for tol, error in zip(tols, found.errors, strict=True):
+        vectors = factor.truncate(tol).packed()
+        mf._eri = ao2mo.restore(8, vectors.T @ vectors, mol.nao)
+        assert error == pytest.approx(mf.energy_tot() - exact, abs=1e-9)
+
+
+def test_the_total_in_the_picture_is_what_a_run_at_that_tol_gives(tmp_path):
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    mol, context = molecule("N 0 0 0; N 1.098 0 0", "cc-pvdz"), Context.create()
+    curve = curve_of(tmp_path, mol, 1e-8, active=(10, 8))
+    held = read_contents(tmp_path / "in.h5", context)
+    with held.file:
+        draw(figure, held, scf_error(held, looser_tolerances(held.mo[0]), context), curve)
+    (total,) = (line for line in figure.axes[1].lines if line.get_label() == "total")
+    frozen = [0, 1, *range(10, 28)]
+    exact = mp.MP2(converged(scf.RHF(mol)), frozen).run().e_tot
+    for tol in 1e-2, 1e-6:
+        real = mp.MP2(converged(eritrans.cholesky_fit(scf.RHF(mol), tol)), frozen).run().e_tot
+        (shown,) = total.get_ydata()[np.isclose(total.get_xdata(), tol, atol=0)]
+        assert shown == pytest.approx(abs(real - exact), rel=0.5)
+
+
+def test_the_picture_says_when_it_omits_the_frozen_orbitals(tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib")
+    eritrans.run(molecule(), tmp_path / "in.h5", active=(4, 4))
+    words = ["plot", tmp_path / "in.h5", "-o", tmp_path / "out.svg", "--force"]
+    assert invoke(*words).exit_code == 0
+    assert "OMITTED" not in (tmp_path / "out.svg").read_text()
+    monkeypatch.setattr("eritrans.factor.workspace.decomposition", lambda *_: 10**15)
+    assert invoke(*words).exit_code == 0
+    assert "OMITTED: the share of the 3 frozen orbitals" in (tmp_path / "out.svg").read_text()
 
 
 @pytest.fixture
