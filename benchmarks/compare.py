@@ -88,7 +88,7 @@ def race(xyz, basis, options):
         key: found[0]
         | {
             name: median(run[name] for run in found)
-            for name in ("time", "peak", "streamed", "stored")
+            for name in ("time", "peak", "share")
             if name in found[0]
         }
         | {"times": [run["time"] for run in found]}
@@ -123,39 +123,33 @@ def details(results, cores):
     return harness.markdown(rows)
 
 
-def ratios(results, cores):
-    """Each headline figure as text; a dash where a peer is missing."""
+def headlines(results, cores):
+    """Each row of the summary, with its cell for one molecule; a dash where a peer is missing."""
+    ours, run = "`decompose`", "`eritrans run`"
+    fitted, exact = "fitted SCF and transformation", "exact SCF and `ao2mo`"
 
-    def of(name, field="time", threads=cores):
-        return results[name, threads][field]
+    def seconds(name, beside, threads=cores):
+        time = results[name, threads]["time"]
+        slower = results.get((beside, threads), {"time": 0})["time"] > time
+        return f"{time:.2f} s" + " (eritrans is slower)" * slower
 
     def energy_error(name):
-        return abs(of(name, "scf_energy") - of("exact SCF and `ao2mo`", "scf_energy"))
+        error = results[name, cores]["scf_energy"] - results[exact, cores]["scf_energy"]
+        return f"{abs(error):.1e} Eh"
 
-    ours, run, fitted = "`decompose`", "`eritrans run`", "fitted SCF and transformation"
     figures = {
-        f"`decompose`, speed over OpenMolcas's, {cores} threads each": lambda: (
-            f"{of('OpenMolcas') / of(ours):.1f}x"
-        ),
-        "the same, one thread each": lambda: (
-            f"{of('OpenMolcas', threads=1) / of(ours, threads=1):.1f}x"
-        ),
-        "`decompose`, speed over ipie's": lambda: f"{of('ipie') / of(ours):.0f}x",
-        "rank over OpenMolcas's": lambda: f"{of(ours, 'rank') / of('OpenMolcas', 'rank'):.3f}",
-        "MO transformation in `run`, share of DGEMM's rate": lambda: (
-            f"{of('transformation', 'streamed'):.0%}"
-        ),
-        "the same in `Factor.transform`, into new memory": lambda: (
-            f"{of('transformation', 'stored'):.0%}"
-        ),
-        "`eritrans run`, speed over fitted SCF and transformation": lambda: (
-            f"{of(fitted) / of(run):.2f}x"
-        ),
-        "density fitting's SCF energy error over ours": lambda: (
-            f"{energy_error(fitted) / energy_error(run):.0f}x"
-        ),
-        "`eritrans run`, speed over exact SCF and `ao2mo`": lambda: (
-            f"{of('exact SCF and `ao2mo`') / of(run):.1f}x"
+        "**Decomposition**: eritrans": lambda: seconds(ours, ours),
+        "OpenMolcas": lambda: seconds("OpenMolcas", ours),
+        "ipie": lambda: seconds("ipie", ours),
+        "**Decomposition on one thread**: eritrans": lambda: seconds(ours, ours, 1),
+        "OpenMolcas on one thread": lambda: seconds("OpenMolcas", ours, 1),
+        "**SCF and all MO integrals**: eritrans": lambda: seconds(run, run),
+        "PySCF, density fitting": lambda: seconds(fitted, run),
+        "PySCF, exact integrals": lambda: seconds(exact, run),
+        "**SCF energy error**: eritrans": lambda: energy_error(run),
+        "density fitting": lambda: energy_error(fitted),
+        "**`Factor.transform`**: share of DGEMM's flop rate": lambda: (
+            f"{results['transformation', cores]['share']:.0%}"
         ),
     }
     for label, figure in figures.items():
@@ -179,14 +173,15 @@ def main():
         xyz, basis = Path(path).resolve(), basis or "cc-pVDZ"
         results = race(xyz, basis, options)
         title = f"{xyz.stem}/{basis}"
-        columns[title] = dict(ratios(results, options.cores))
+        columns[title] = dict(headlines(results, options.cores))
         size = results["`decompose`", 1]["nao"]
         sections.append(f"**{title}** (n = {size})\n\n{details(results, options.cores)}")
     rows = [[label, *(column[label] for column in columns.values())] for label in columns[title]]
     helps = [harness.measure([*harness.ERITRANS, "--help"], threads=1)[1] for _ in range(9)]
-    table = harness.markdown([[f"At tol {options.tol:g}", *columns], *rows])
-    closing = f"`eritrans --help` answers in {median(helps):.2f} s. {harness.hardware()}"
-    harness.publish("performance.md", "ratios", f"{table}\n\n{closing}", options.write_docs)
+    table = harness.markdown([[f"Tol {options.tol:g}, {options.cores} threads", *columns], *rows])
+    closing = f"`eritrans --help` answers in {median(helps):.2f} s."
+    harness.publish("performance.md", "hardware", harness.hardware(), options.write_docs)
+    harness.publish("performance.md", "summary", f"{table}\n\n{closing}", options.write_docs)
     harness.publish("performance.md", "peers", "\n\n".join(sections), options.write_docs)
 
 

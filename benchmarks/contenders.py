@@ -10,8 +10,6 @@ from pyscf import ao2mo, df, lib, scf
 from pyscf.ao2mo import _ao2mo
 
 import eritrans
-from eritrans.factor.factor import cholesky_of
-from eritrans.factor.transform import to_orbitals
 from eritrans.inputs.molecule import load_molecule
 from eritrans.runtime import memory
 
@@ -58,7 +56,7 @@ def fitting_integrals(mol, tol):
 
 
 def transformation(mol, tol):
-    """Our rate, counted as 3 r n^3 flops, over that of DGEMM timed just before and after."""
+    """`Factor.transform`'s rate, counted as 3 r n^3 flops, over DGEMM's just before and after."""
     factor, n = eritrans.decompose(mol, tol), mol.nao
     square = np.random.default_rng(0).normal(size=(3000, 3000))
     coeff, out = square[:n, :n], square @ square.T.copy()
@@ -66,19 +64,10 @@ def transformation(mol, tol):
     def dgemm():
         return 2 * len(square) ** 3 / timed(lambda: np.matmul(square, square, out=out))[1]
 
-    def streamed():
-        """As `run` does it, less the writing. Like the DGEMM, it reuses its output's memory."""
-        cholesky = cholesky_of(factor)
-        with cholesky.context.pool() as pool:
-            for _ in to_orbitals(cholesky, coeff).blocks_on_root(pool):
-                pass
-
-    def share(work):
-        before = dgemm()
-        time.sleep(0.3)  # until BLAS's own threads stop spinning
-        return 3 * factor.rank * n**3 / timed(work)[1] / np.mean([before, dgemm()])
-
-    return {"streamed": share(streamed), "stored": share(lambda: factor.transform(coeff))}
+    before = dgemm()
+    time.sleep(0.3)  # until BLAS's own threads stop spinning
+    rate = 3 * factor.rank * n**3 / timed(lambda: factor.transform(coeff))[1]
+    return {"share": rate / np.mean([before, dgemm()])}
 
 
 def fitted_job(mol, tol):

@@ -82,8 +82,7 @@ def table(folder):
     command = [sys.executable, "-m", "eritrans", "run", *words, "-o", source, "--json", "-q"]
     facts = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     lines = [
-        f"Glycine in `6-311g**`: {facts['norb']} orbitals and {facts['rank']} vectors. "
-        f"{harness.processor()}, {os.cpu_count()} cores.",
+        f"Glycine in `6-311g**`: {facts['norb']} orbitals and {facts['rank']} vectors.",
         "",
         "| Writer | Threads | Seconds | Output, MB | Memory limit, MB | Peak memory, MB |",
         "|---|---:|---:|---:|---:|---:|",

@@ -37,9 +37,10 @@ def main():
                 found.append(run(folder, xyz, *words))
         free, tight = found
         table = harness.markdown([header, row(xyz.stem, free, "none"), row(xyz.stem, tight, "1GB")])
+        change = abs(tight["scf_energy"] - free["scf_energy"])
         closing = (
             f"The limited run took {tight['wall'] / free['wall']:.2f} times as long, and its SCF "
-            f"energy differs by {abs(tight['scf_energy'] - free['scf_energy']):.0e} Eh."
+            + (f"energy differs by {change:.0e} Eh." if change else "energy is the same.")
         )
         harness.publish(
             "performance.md", "all-orbitals", f"{table}\n\n{closing}", options.write_docs

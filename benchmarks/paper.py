@@ -8,7 +8,6 @@ from threadpoolctl import threadpool_limits
 
 def measure(quick):
     """Yield each section's name and text as soon as it is ready."""
-    yield "hardware", f"{harness.hardware()} One core is used."
     for name, rows in paper_timing.tables(quick).items():
         yield name, harness.markdown(rows)
     yield "ranks", harness.markdown(paper_integrals.rank_table(quick))

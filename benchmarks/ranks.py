@@ -1,4 +1,4 @@
-"""Speed, memory and traffic of --mpi in cc-pVDZ, with one thread on each rank.
+"""Speed, memory and traffic of --mpi in cc-pVDZ, with one thread in each process.
 
 python benchmarks/ranks.py --speed caffeine.xyz --memory water20.xyz
 """
@@ -13,18 +13,18 @@ import harness
 PHASES = ("pivots", "vectors", "scf", "transform")
 
 
-def run(xyz, ranks, basis="cc-pvdz"):
+def run(xyz, processes, basis="cc-pvdz"):
     words = ["run", xyz.resolve(), "--basis", basis, "--mpi", "--threads", 1, "--json", "--quiet"]
-    # Unbound, a lone rank would write its file on a second core while it computes.
-    binding = ["-bind-to", "core"] if ranks <= os.cpu_count() else []
+    # Unbound, a lone process would write its file on a second core while it computes.
+    binding = ["-bind-to", "core"] if processes <= os.cpu_count() else []
     with tempfile.TemporaryDirectory() as folder:
-        command = ["mpiexec", *binding, "-n", ranks, *harness.ERITRANS, *words]
+        command = ["mpiexec", *binding, "-n", processes, *harness.ERITRANS, *words]
         return harness.measure_json(command, threads=1, folder=folder)
 
 
 def speed(xyz, repeats):
-    turns = [[run(xyz, ranks) for ranks in (1, 2)] for _ in range(repeats)]
-    rows = [[xyz.stem, "1 rank, s", "2 ranks, s", "Speed-up", "MB sent"]]
+    turns = [[run(xyz, processes) for processes in (1, 2)] for _ in range(repeats)]
+    rows = [[xyz.stem, "1 process, s", "2 processes, s", "Speed-up", "MB sent"]]
     sent = turns[0][1]["bytes_sent"]
     sent["total"] = sum(sent.values())
     for phase in (*PHASES, "total", "with start-up"):
@@ -34,28 +34,28 @@ def speed(xyz, repeats):
         )
         traffic = round(sent[phase] / 1e6) if phase in sent else ""
         rows.append([phase, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", traffic])
-    return f"{harness.markdown(rows)}\n\nMedians of {repeats} runs. {harness.hardware()}"
+    return f"{harness.markdown(rows)}\n\nMedians of {repeats} runs."
 
 
 def memory(xyz):
-    """A rank's idle size is its peak in a run that computes next to nothing."""
+    """A process's idle size is its peak in a run that computes next to nothing."""
     header = [
-        "Ranks",
+        "Processes",
         "Idle MB",
         "Largest peak, MB",
         "Above idle",
         *(f"{p}, MB sent" for p in PHASES),
     ]
     rows, alone = [header], None
-    for ranks in (1, 4):
-        idle = run(harness.ROOT / "molecules" / "hf.xyz", ranks, "sto-3g")["peak_memory"]
-        found = run(xyz, ranks)
+    for processes in (1, 4):
+        idle = run(harness.ROOT / "molecules" / "hf.xyz", processes, "sto-3g")["peak_memory"]
+        found = run(xyz, processes)
         above = found["peak_memory"] - idle
         alone = alone or above
         sent = (round(found["bytes_sent"][phase] / 1e6) for phase in PHASES)
         rows.append(
             [
-                ranks,
+                processes,
                 round(idle / 1e6),
                 round(found["peak_memory"] / 1e6),
                 f"{above / alone:.0%}",
@@ -67,8 +67,8 @@ def memory(xyz):
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--speed", type=Path, help="time one rank against two")
-    parser.add_argument("--memory", type=Path, help="weigh one rank against four")
+    parser.add_argument("--speed", type=Path, help="time one process against two")
+    parser.add_argument("--memory", type=Path, help="weigh one process against four")
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     if options.speed:

@@ -1,0 +1,99 @@
+"""Run the code in docs/recipes.md as it is written, and hold its results to plain PySCF's."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+from pyscf import fci, mcscf, scf
+from pyscf.tools import fcidump
+from support import COMMAND, MOLECULES, ROOT, converged, molecule
+
+import eritrans
+
+_, *PARTS = re.split(r"^## (.*)\n", (ROOT / "docs" / "recipes.md").read_text("utf-8"), flags=re.M)
+RECIPES = dict(zip(PARTS[::2], PARTS[1::2], strict=True))
+
+
+def call(*command):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0 and not re.search("^Warning|EritransWarning", done.stderr, re.M), (
+        done.stderr
+    )
+    return done.stdout
+
+
+def fci_energy(path):
+    read = fcidump.read(path, verbose=False)
+    sizes = read["NORB"], read["NELEC"]
+    return fci.direct_spin1.kernel(read["H1"], read["H2"], *sizes, ecore=read["ECORE"])[0]
+
+
+def nitrogen(**settings):
+    return converged(scf.RHF(molecule("molecules/nitrogen.xyz", "cc-pvdz", **settings)))
+
+
+def check_dmrg(value):
+    exact = mcscf.CASCI(nitrogen(), 8, 10).kernel()[0]
+    assert fci_energy("FCIDUMP") == pytest.approx(exact, abs=1e-6)
+
+
+def check_afqmc(value):
+    exact = converged(scf.UHF(molecule("hydroxyl.xyz", "cc-pvdz", spin=1)))
+    trial = "afqmc.trial.calculate_energy(afqmc.system, afqmc.hamiltonian)"
+    assert value("afqmc.trial.energy.real", trial) == pytest.approx(exact.e_tot, abs=1e-5)
+
+
+def check_counterpoise(value):
+    atoms = molecule("dimer.xyz")._atom
+
+    def energy(real):
+        labelled = [(s if i in real else f"ghost-{s}", at) for i, (s, at) in enumerate(atoms)]
+        return converged(scf.RHF(molecule(labelled, unit="bohr"))).e_tot
+
+    exact = energy(range(6)) - energy(range(3)) - energy(range(3, 6))
+    assert value("interaction") == pytest.approx(exact, abs=1e-7)
+
+
+def check_scan(value):
+    last = value("scanner.e_tot")
+    for length in 0.8, 0.9, 1.1, 1.4:
+        exact = converged(scf.RHF(molecule(f"F 0 0 0; H 0 0 {length}", "cc-pvdz"))).e_tot
+        with eritrans.open(f"hf-{length}.h5") as result:
+            assert result.scf_energy == pytest.approx(exact, abs=1e-6)
+            assert result.nelec == (4, 4)
+    assert last == pytest.approx(exact, abs=1e-6)
+
+
+def check_casscf(value):
+    exact = mcscf.CASSCF(nitrogen(symmetry=True), 6, 6).kernel()[0]
+    assert value("casscf.e_tot") == pytest.approx(exact, abs=1e-6)
+    assert fci_energy("casscf.fcidump") == pytest.approx(exact, abs=1e-6)
+
+
+CHECKS = {
+    "An FCIDUMP for DMRG": check_dmrg,
+    "AFQMC input for a radical": check_afqmc,
+    "A counterpoise pair": check_counterpoise,
+    "A bond scan": check_scan,
+    "CASSCF orbitals to a file": check_casscf,
+}
+
+
+@pytest.mark.parametrize("title", RECIPES)
+def test_recipe(title, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    os.symlink(MOLECULES, "molecules")
+    blocks = {"sh": "", "python": ""}
+    for language, code in re.findall(r"```(\w*)\n(.*?)```", RECIPES[title], re.S):
+        blocks[language] += code
+    call("sh", "-ec", f'eritrans() {{ {shlex.join(COMMAND)} "$@"; }}\n{blocks["sh"]}')
+
+    def value(expression, first=""):
+        """Run the Python part, in a process of its own since ipie starts MPI."""
+        script = f"{blocks['python']}\n{first}\nprint({expression})"
+        return float(call(sys.executable, "-c", script).split()[-1])
+
+    CHECKS[title](value)
