@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from pyscf import adc, df, dft, mcscf, mp, scf, sgx
 from pyscf.df.grad import rhf as fitted_gradient
-from pyscf.mp import cabs
 from pyscf.pbc import gto as periodic
 from pyscf.pbc import scf as periodic_scf
 from support import converged, molecule
@@ -150,9 +149,13 @@ REFUSED = {
         lambda mf: mf.CCSD().density_fit("weigend"),
         lambda mf: mcscf.DFCASSCF(mf, 2, 2, auxbasis="weigend"),
         lambda mf: adc.ADC(mf).density_fit(),
-        lambda mf: cabs.energy_singles(mf, "cc-pvdz"),
+        lambda mf: pytest.importorskip("pyscf.mp.cabs").energy_singles(mf, "cc-pvdz"),
         lambda mf: mf.CASSCF(2, 2).run().nuc_grad_method().kernel(),
-        lambda mf: mf.CCSD().run(max_cycle=1).nuc_grad_method().kernel(),
+        # Before PySCF 2.15 this is the same as Gradients(), which works.
+        lambda mf: (
+            pytest.importorskip("pyscf.df.grad.ccsd")
+            and mf.CCSD().run(max_cycle=1).nuc_grad_method().kernel()
+        ),
         lambda mf: fitted_gradient.Gradients(mf).kernel(),
     ],
     "GHF": [

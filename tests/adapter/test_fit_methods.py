@@ -30,6 +30,11 @@ def pair(kind):
     return converged(cholesky_fit(plain(kind), 1e-10), 1e-12), converged(plain(kind), 1e-12)
 
 
+def mp2(mf):
+    """Before PySCF 2.15 a plain ROHF object has no such method."""
+    return mf.MP2(frozen=1) if mf.MP2 else mp.MP2(mf, frozen=1)
+
+
 def ccsd(mf):
     return mf.CCSD(frozen=[0, 1, 9, 10, 11, 12]).run(conv_tol=1e-9)
 
@@ -39,7 +44,7 @@ def reordered(mf):
 
 
 METHODS = {
-    "mf.MP2": ("rhf uhf rohf symmetric", lambda mf: mf.MP2(frozen=1).run().e_tot),
+    "mf.MP2": ("rhf uhf rohf symmetric", lambda mf: mp2(mf).run().e_tot),
     "mp.MP2": ("rhf uhf rohf", lambda mf: mp.MP2(mf, frozen=[0, 12]).run().e_tot),
     "MP2 on other orbitals": ("rhf", lambda mf: mf.MP2().kernel(mo_coeff=reordered(mf))[0]),
     "CCSD(T)": ("rhf uhf rohf", lambda mf: [(c := ccsd(mf)).e_tot, c.ccsd_t()]),

@@ -57,7 +57,13 @@ def test_cartesian(load):
         ({"basis": "6-31G*(d)"}, "neither"),
         ({"basis": "6-31G(dd)"}, "neither"),
         ({"basis": "6-31G(d,p,f)"}, "neither"),
-        ({"basis": "pob-tzvp-rev2"}, "made for an ECP on I.*--ecp I:"),
+        pytest.param(
+            {"basis": "pob-tzvp-rev2"},
+            "made for an ECP on I.*--ecp I:",
+            marks=pytest.mark.skipif(
+                "pobtzvprev2" not in gto.basis.ALIAS, reason="needs a newer PySCF"
+            ),
+        ),
         ({"basis": "def2-svp", "ecp": "H:lanl2dz"}, "no ECP for H"),
         ({"basis": "def2-svp", "ecp": "lanl2dx"}, "--ecp.*LANL2DZ"),
     ],
@@ -91,7 +97,15 @@ def test_sets_for_solids_are_refused(load, name):
         ("ccECP-He-cc-pVDZ", "Cl", "ccecp-he", 2),
         ("ccECP-cc-pVDZ", "H", "ccecp", 0),
         ("BFD-VDZ", "F", "bfd", 2),
-        ("qavg-vSZPs", "F", "ecp-q-vszp", 2),
+        pytest.param(
+            "qavg-vSZPs",
+            "F",
+            "ecp-q-vszp",
+            2,
+            marks=pytest.mark.skipif(
+                "qavgvszps" not in gto.basis.ALIAS, reason="needs a newer PySCF"
+            ),
+        ),
     ],
 )
 def test_ecp_comes_with_the_basis(load, without_exchange, basis, symbol, ecp, core):
