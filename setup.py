@@ -5,14 +5,15 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-sources = sorted(Path("eritrans").rglob("*.c"))
+sources = sorted(Path("eritrans").rglob("*.[ch]"))
 crc = zlib.crc32(b"".join(path.read_bytes() for path in sources))
 
 setup(
     ext_modules=[
         Extension(
             "eritrans._libkernel",
-            sources=[path.as_posix() for path in sources],
+            sources=[path.as_posix() for path in sources if path.suffix == ".c"],
+            extra_compile_args=["-O3", "-ffp-contract=fast"],
             define_macros=[("SOURCE_CRC", f"{crc}u")],
             optional=True,
             py_limited_api=True,

@@ -18,8 +18,9 @@ from eritrans.factor.checks import (
     check_tol,
 )
 from eritrans.factor.decompose import decompose_molecule
-from eritrans.factor.estimate import estimate
+from eritrans.factor.estimate import MoEstimate, estimate
 from eritrans.factor.factor import Factor
+from eritrans.factor.mo.decompose import decompose_mo
 from eritrans.factor.transform import transform_direct
 from eritrans.inputs.basis import check_core_potentials
 from eritrans.resultfile.read import read_contents
@@ -72,6 +73,7 @@ def transform(
     mo_coeff: ArrayLike,
     tol: float = 1e-6,
     *,
+    mo_tol: float | None = None,
     max_memory: str | float | None = None,
     threads: int | None = None,
     scratch: PathName | None = None,
@@ -80,12 +82,22 @@ def transform(
     """The same as ``decompose(mol, tol).transform(mo_coeff)``, never holding the AO vectors.
 
     Args:
-        mo_coeff: (n, m), any real matrix. The other arguments are those of ``decompose``.
+        mo_coeff: (n, m), any real matrix.
+        mo_tol: A bound on every integral over these orbitals, in place of ``tol``. The other
+            arguments are those of ``decompose``.
     """
     context = Context.for_molecule(mol, max_memory, threads, scratch, comm)
     with context.comm.abort_on_error():
         tol = _check_job(mol, tol, context)
         coeff = context.comm.bcast_from_root(lambda: check_orbitals(mo_coeff, mol.nao))
+        if mo_tol is not None:
+            mo_tol = check_tol(mo_tol)
+            check_same(context.comm, mo_tol, "tolerance")
+            need = partial(
+                workspace.mo_decomposition, MoEstimate.of(mol, coeff.shape[1], 1, mo_tol)
+            )
+            context.check_memory(context.fit_threads(need), "this transformation")
+            return Factor(decompose_mo(mol, [coeff], mo_tol, context).sets[0])
         size = estimate(mol, tol)
 
         def space(threads: int) -> int:
@@ -109,6 +121,7 @@ def run(
     output: PathName | None = None,
     tol: float = 1e-6,
     *,
+    mo_tol: float | None = None,
     basis: str | None = None,
     charge: int | None = None,
     multiplicity: int | None = None,
@@ -138,6 +151,8 @@ def run(
         source: The path of an XYZ file; a molecule; or a converged mean-field or CASSCF object,
             whose orbitals are then used.
         output: The HDF5 file to write. It appears whole or not at all.
+        tol: The bound on every AO integral, which the SCF uses.
+        mo_tol: The bound on every stored two-electron integral. A frozen core's field is exact.
         basis: For a path only, as are ``charge``, ``multiplicity``, ``spin``, ``unit`` and
             ``frame``. All are written as on the command line; frames count from 1.
         ghost: For a path only: the atoms, counted from 0, that keep only their basis functions.

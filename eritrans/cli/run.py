@@ -54,6 +54,12 @@ def _active(context: click.Context, option: click.Parameter, text: str | None) -
     show_default=True,
     help="The largest error of any AO integral.",
 )
+@click.option(
+    "--mo-tol",
+    type=float,
+    metavar="T",
+    help="The largest error of any stored MO integral.  [default: no bound, and less time]",
+)
 @click.option("--charge", type=int, metavar="Q", help="[default: from the input, or 0]")
 @click.option("--multiplicity", type=int, metavar="2S+1", help="[default: from the input, or 1]")
 @click.option(

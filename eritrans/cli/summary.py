@@ -39,12 +39,21 @@ def _lines(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "rank" in f:
         yield "Rank", f"{f['rank']} vectors ({f['rank'] / f['nao']:.1f} n)"
         yield "Residual", f"{f['max_residual']:.2e} at most, over the AOs (tol {f['tol']:g})"
+        if f["mo_tol"]:
+            yield "MO error", f"{f['mo_error']:.2e} at most (--mo-tol {f['mo_tol']:g})"
+        elif f["mo_error"] is not None:
+            yield "MO error", f"about {f['mo_error']:.0e} at worst, an estimate; --mo-tol bounds it"
         origin = "" if f["orbitals"] == "scf" else f" determinant of {f['orbitals']} orbitals"
         yield "Energy", f"{f['scf_energy']:.10f} Eh ({f['reference'].upper()}{origin})"
     electrons = f"{f['nalpha']} alpha and {f['nbeta']} beta electrons"
     yield "Orbitals", f"{f['norb']} stored, with {electrons}; {f['frozen']} frozen"
     if "estimated_rank" in f:
-        yield "Rank", f"about {f['estimated_rank']} vectors at tol {f['tol']:g}"
+        tol = f"--mo-tol {f['mo_tol']:g}" if f["mo_tol"] else f"tol {f['tol']:g}"
+        yield "Rank", f"about {f['estimated_rank']} vectors at {tol}"
+        if passes := f.get("estimated_passes"):
+            integrals, flops = f["estimated_exact_integrals"], f["estimated_flops"]
+            work = f"{passes} pass{'es' * (passes > 1)} over the exact integrals"
+            yield "MO bound", f"{work}: up to {integrals:.1e} of them, and {flops:.0e} flops"
         yield (
             "Memory",
             (

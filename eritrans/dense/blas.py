@@ -71,17 +71,3 @@ def solve_lower(lower: Floats, b: Floats) -> None:
     _require(lower.shape == (len(b), len(b)))
     if b.size:
         _call("trsm", b"R", b"U", b"N", b"N", b.shape[1], len(b), 1.0, lower, b)
-
-
-def times_lower(b: Floats, lower: Floats) -> None:
-    """B = B L, for lower triangular L."""
-    _require(lower.shape == (b.shape[1], b.shape[1]))
-    if b.size:
-        _call("trmm", b"L", b"U", b"N", b"N", b.shape[1], len(b), 1.0, lower, b)
-
-
-def times_symmetric(out: Floats, b: Floats, lower: Floats) -> None:
-    """out = B S, for the symmetric S with the given lower triangle."""
-    _require(out.shape == b.shape and lower.shape == (b.shape[1], b.shape[1]))
-    if b.size:
-        _call("symm", b"L", b"U", b.shape[1], len(b), 1.0, lower, b, 0.0, out)

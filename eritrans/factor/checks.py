@@ -86,4 +86,4 @@ def check_orbitals(coeff: Any, size: int, name: str = "mo_coeff") -> Floats:
         )
     if not np.isfinite(matrix).all():
         raise InputError(f"{name} holds a number that is not finite.")
-    return np.array(matrix, dtype=np.float64)
+    return np.array(matrix, dtype=np.float64, order="C")

@@ -2,16 +2,42 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from eritrans._types import Floats, Ints, Mole
+from eritrans.dense.slab import Pattern, Slab
 from eritrans.errors import InputError
-from eritrans.factor.storage import Mapped, Stacked, Vectors, batch_size, batches
+from eritrans.factor.slabs import SlabVectors
+from eritrans.factor.storage import (
+    Computed,
+    Stacked,
+    Vectors,
+    batch_size,
+    batches,
+    computed_batch,
+    slab_size,
+)
 from eritrans.runtime.blocks import copy_to_pages
 from eritrans.runtime.context import Context
-from eritrans.runtime.frontend import option
-from eritrans.runtime.threads import Pool, R
+from eritrans.runtime.threads import Pool
+
+
+@dataclass(frozen=True)
+class Savings:
+    """Approximations within the tolerance.
+
+    Attributes:
+        finish_cutoff: A pair's later elements are zero once none of its integrals can change by
+            more than this.
+        single_from: The first vector that is rounded to single precision, if any is.
+    """
+
+    finish_cutoff: float = 0.0
+    single_from: int | None = None
 
 
 @dataclass(frozen=True)
@@ -26,6 +52,7 @@ class Cholesky:
         mol: A copy of the molecule if the indices are its AOs, else None.
         bounds_mo: Whether ``tol`` and ``residual`` speak of the integrals over these very
             orbitals, rather than of those that they were transformed from.
+        savings: How the AO vectors depart from those that the pivots define.
     """
 
     vectors: Vectors
@@ -37,6 +64,7 @@ class Cholesky:
     context: Context
     mol: Mole | None = None
     bounds_mo: bool = False
+    savings: Savings = Savings()
 
     @property
     def rank(self) -> int:
@@ -55,7 +83,7 @@ class Cholesky:
     def truncate(self, tol: float) -> "Cholesky":
         """The leading vectors that meet ``tol``. They share this set's storage."""
         if tol < self.residual[-1]:
-            name = option("mo_tol" if self.bounds_mo else "tol")
+            name = "an MO tolerance of" if self.bounds_mo else "tol"
             raise InputError(
                 f"These vectors were made for {name} {self.tol:g} and cannot meet {tol:g}. "
                 "Decompose again with the tighter tolerance."
@@ -73,33 +101,57 @@ class Cholesky:
             row[places] = stored
         return out
 
-    def map_local(
-        self, pool: Pool, task: Callable[[Floats], R], size: int, part: slice = slice(None)
-    ) -> Iterator[R]:
-        """``task`` of each batch of ``size`` of this process's vectors in ``part``, in order."""
-        first, last = map(self.context.comm.local_count, part.indices(self.rank)[:2])
-        bounds = [(first + start, first + stop) for start, stop in batches(last - first, size)]
-        return pool.stream(lambda bound: task(self.vectors.read(*bound)), bounds)
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return Pattern(self.norb, *self.indices())
+
+    def slab(self, start: int, stop: int, dtype: DTypeLike | None = None) -> Slab:
+        """Local vectors within one of ``slab_bounds``, by default in their stored precision."""
+        if isinstance(self.vectors, SlabVectors):
+            return self.vectors.slab(start, stop, dtype)
+        return Slab.of(self.vectors.read(start, stop), self._pattern).astype(dtype or np.float64)
+
+    def slab_bounds(self, start: int, stop: int) -> list[tuple[int, int]]:
+        """Cut a range of local vectors where their slabs end."""
+        size = slab_size(self.width)
+        cuts = [start, *range(start - start % size + size, stop, size), stop]
+        return list(pairwise(cuts)) if start < stop else []
+
+    def computed(self, function: Callable[[Slab, Floats], object], width: int) -> Computed:
+        """Vectors of ``width`` that ``function`` writes, on each read, from slabs of these."""
+
+        def read(start: int, stop: int) -> Floats:
+            out = np.empty((stop - start, width))
+            for low, high in self.slab_bounds(start, stop):
+                function(self.slab(low, high), out[low - start : high - start])
+            return out
+
+        return Computed(read, computed_batch(self.width, width))
 
     def batch_size(self) -> int:
         """How many vectors a thread reads at once."""
-        source = self.vectors.source_width if isinstance(self.vectors, Mapped) else 0
-        return batch_size(max(self.width, source))
+        if isinstance(self.vectors, SlabVectors):
+            return computed_batch(self.width, self.width)
+        return self.vectors.size if isinstance(self.vectors, Computed) else batch_size(self.width)
 
     def stored(self) -> "Cholesky":
         """The same vectors in block storage, so that they are not computed on each read."""
-        store = self.context.store
-        with self.context.pool() as pool:
-            blocks = list(map(store.put, self.map_local(pool, copy_to_pages, self.batch_size())))
-        return replace(self, vectors=Stacked(blocks, self.width))
+        context = self.context
+        bounds = batches(context.comm.local_count(self.rank), self.batch_size())
+        with context.pool() as pool:
+            batched = pool.stream(lambda bound: copy_to_pages(self.vectors.read(*bound)), bounds)
+            return replace(self, vectors=Stacked(list(map(context.store.put, batched)), self.width))
+
+    def with_columns(self, columns: Ints) -> Computed:
+        """Some of the stored elements of each vector."""
+        return Computed(lambda *rows: self.vectors.read(*rows).take(columns, 1), self.batch_size())
 
     def in_packed_order(self) -> "Cholesky":
         """The same vectors, with the stored pairs sorted as in a packed triangle."""
         if self.pairs is None:
             return self
         order = np.argsort(packed_index(self.pairs))
-        vectors = Mapped(self.vectors, lambda values: values.take(order, axis=1), self.width)
-        return replace(self, vectors=vectors, pairs=self.pairs[order])
+        return replace(self, vectors=self.with_columns(order), pairs=self.pairs[order])
 
     def blocks_on_root(self, pool: Pool) -> Iterator[tuple[slice, Floats]]:
         """On the root process: batches of all the vectors, and which vectors each has.
@@ -125,7 +177,7 @@ class Cholesky:
             local[slice(*bound)] = task(self.vectors.read(first + bound[0], first + bound[1]))
 
         with self.context.pool() as pool:
-            list(pool.map(fill, batches(len(local), batch_size(max(width, self.width)))))
+            list(pool.map(fill, batches(len(local), min(self.batch_size(), 4 * batch_size(width)))))
         return interleave(comm.allgather(local), start)
 
 

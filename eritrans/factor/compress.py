@@ -11,7 +11,7 @@ from scipy.linalg import eigh, lapack
 from eritrans._types import Floats
 from eritrans.factor import strips, workspace
 from eritrans.factor.cholesky import Cholesky
-from eritrans.factor.storage import Mapped, Stacked, Vectors, batch_size, batches
+from eritrans.factor.storage import Computed, Stacked, Vectors, batch_size, batches
 from eritrans.runtime.blocks import Block, allocate, copy_to_pages
 from eritrans.runtime.context import Context
 
@@ -64,9 +64,11 @@ def split(model: Cholesky, joint: Vectors, count: int) -> list[Cholesky]:
     if count == 1:
         return [replace(model, vectors=joint)]
 
-    def part(i: int) -> Mapped:
+    def part(i: int) -> Computed:
         columns = slice(i * model.width, (i + 1) * model.width)
-        return Mapped(joint, lambda values: values[:, columns].copy(), count * model.width)
+        return Computed(
+            lambda *rows: joint.read(*rows)[:, columns].copy(), batch_size(count * model.width)
+        )
 
     return [replace(model, vectors=part(i)) for i in range(count)]
 

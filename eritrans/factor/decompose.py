@@ -4,10 +4,10 @@ import numpy as np
 
 from eritrans._types import Floats, Mole
 from eritrans.errors import CalculationError
-from eritrans.factor.cholesky import Cholesky
+from eritrans.factor.cholesky import Cholesky, Savings
 from eritrans.factor.pivots import find_pivots
 from eritrans.factor.tiles import pivots_of
-from eritrans.factor.vectors import Restart, finish_vectors
+from eritrans.factor.vectors import SINGLE_ROUNDING, Restart, choose_savings, finish_vectors
 from eritrans.integrals.matrix import EriMatrix
 from eritrans.runtime.context import Context
 
@@ -25,20 +25,22 @@ def decompose_molecule(
         pivots = find_pivots(eri, context, keep=True)
         if restart:
             restart.save_pivots(pivots)
-    rows, vectors, worst = finish_vectors(eri, pivots, context, restart)
+    savings = choose_savings(eri, pivots, context.comm.size)
+    vectors, worst = finish_vectors(eri, pivots, savings, context, restart)
     return Cholesky(
         vectors=vectors,
         norb=eri.nao,
-        pairs=eri.pairs[rows],
+        pairs=vectors.pairs,
         tol=tol,
         pivots=eri.pairs[pivots_of(pivots.rounds)],
-        residual=error_bounds(eri, np.append(pivots.residual[:-1], worst)),
+        residual=error_bounds(eri, np.append(pivots.residual[:-1], worst), savings),
         context=context,
         mol=mol.copy(),
+        savings=savings,
     )
 
 
-def error_bounds(eri: EriMatrix, diagonal: Floats) -> Floats:
+def error_bounds(eri: EriMatrix, diagonal: Floats, savings: Savings) -> Floats:
     """Bounds on the whole tensor's error, from the largest residual diagonal after each vector.
 
     The residual is positive semidefinite, so its largest element is on its diagonal.
@@ -48,6 +50,8 @@ def error_bounds(eri: EriMatrix, diagonal: Floats) -> Floats:
             f"Rounding in the integrals leaves an error of {diagonal[-1]:.1e}, more than the "
             f"tolerance {eri.tol:g}. Choose a looser tolerance."
         )
-    bounds = np.maximum(diagonal + eri.slack, eri.dropped)
+    bounds = np.maximum(np.maximum(diagonal, savings.finish_cutoff) + eri.slack, eri.dropped)
+    if (first := savings.single_from) is not None:
+        bounds[first + 1 :] += SINGLE_ROUNDING * max(diagonal[first:].max(), eri.tol)
     bounds[-1] = min(bounds[-1], eri.tol)
     return np.maximum.accumulate(bounds[::-1])[::-1].copy()

@@ -23,7 +23,8 @@ class Estimate:
 
     @property
     def vector_bytes(self) -> int:
-        return 8 * self.rank * self.pairs
+        """With about half of them in single precision, and some pairs finished early."""
+        return 6 * self.rank * self.pairs
 
     @property
     def generous_rank(self) -> int:
@@ -89,3 +90,17 @@ class MoEstimate:
     def whole(self) -> bool:
         """Whether the MO matrix is formed: it is then no larger than the vectors would be."""
         return self.width <= 12 * self.ao.nao
+
+    @property
+    def vector_bytes(self) -> int:
+        """The vectors before they are compressed, and the products with the probes."""
+        return 8 * self.width * (self.rank if self.whole else self.ao.rank + 2 * self.probes)
+
+    @property
+    def flops(self) -> int:
+        """Of the exact pass, and of the algebra after it."""
+        pairs, rank = self.ao.pairs, self.ao.rank + self.probes
+        half = 2 * self.sets * pairs**2 * self.norb
+        if self.whole:
+            return half + 2 * pairs * self.width**2
+        return half + 2 * pairs**2 * self.probes + 5 * rank**2 * self.width

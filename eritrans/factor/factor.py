@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eritrans._types import Floats
-from eritrans.dense.half import HalfTransform
+from eritrans.dense.slab import Slab
 from eritrans.errors import InputError
 from eritrans.factor import workspace
 from eritrans.factor.checks import check_orbitals, check_tol
 from eritrans.factor.cholesky import Cholesky, pair_count
+from eritrans.factor.compress import compress
 from eritrans.factor.storage import Stacked, batch_size, batches
 from eritrans.factor.transform import to_orbitals
 from eritrans.runtime import memory
@@ -46,16 +47,22 @@ class Factor:
 
     @property
     def tol(self) -> float:
-        """The promised bound on the error of every integral in the AO basis."""
+        """The promised bound on every AO integral's error; ``mo_tol`` if there is one."""
         return self._cholesky.tol
 
     @property
+    def mo_tol(self) -> float | None:
+        """The promised bound on the error of this factor's own MO integrals, or None."""
+        return self.tol if self._cholesky.bounds_mo else None
+
+    @property
     def max_residual(self) -> float:
-        """The bound that was reached in the AO basis, at most ``tol``."""
+        """The bound that was reached, at most ``tol``."""
         return float(self._cholesky.residual[-1])
 
     def __repr__(self) -> str:
-        return f"<eritrans.Factor: rank {self.rank}, {self.norb} orbitals, tol {self.tol:g}>"
+        bound = f"{'mo_' * self._cholesky.bounds_mo}tol {self.tol:g}"
+        return f"<eritrans.Factor: rank {self.rank}, {self.norb} orbitals, {bound}>"
 
     def packed(self, start: int | None = None, stop: int | None = None) -> Floats:
         """(k, norb (norb + 1) / 2): lower triangles by rows. The bounds work as in a slice."""
@@ -79,13 +86,15 @@ class Factor:
         """(rank, p, q): left^T C_i right, for (norb, p) and (norb, q) coefficient matrices."""
         a, b = self._orbitals(left, "left"), self._orbitals(right, "right")
         p, q = a.shape[1], b.shape[1]
-        half = HalfTransform(a if p <= q else b, *self._cholesky.indices())
+        source, thin, wide = self._cholesky, *((a, b) if p <= q else (b, a))
 
-        def task(values: Floats) -> Floats:
-            product = half(values) @ b if p <= q else a.T @ half(values).transpose(0, 2, 1)
-            return product.reshape(len(values), p * q)
+        def products(slab: Slab, out: Floats) -> None:
+            half = slab.astype(np.float64).times(thin).reshape(self.norb, -1)
+            whole = (wide.T @ half).reshape(max(p, q), len(slab), min(p, q))
+            out[:] = whole.transpose((1, 2, 0) if p <= q else (1, 0, 2)).reshape(out.shape)
 
-        return self._gather(None, None, task, p * q).reshape(self.rank, p, q)
+        blocks = replace(source, vectors=source.computed(products, p * q))
+        return Factor(blocks)._gather(None, None, lambda x: x, p * q).reshape(self.rank, p, q)
 
     def transform(self, mo_coeff: ArrayLike) -> "Factor":
         """The factor X C_i X^T over the columns of the (norb, m) ``mo_coeff`` = X^T."""
@@ -121,6 +130,14 @@ class Factor:
     def truncate(self, tol: float) -> "Factor":
         """The leading vectors that meet a looser tolerance. Nothing is copied."""
         return Factor(self._cholesky.truncate(check_tol(tol, tightest=0.0)))
+
+    def compress(self, tol: float) -> "Factor":
+        """Fewer vectors, by which no integral over this factor's orbitals moves more than ``tol``.
+
+        The result's ``tol``, and its ``mo_tol`` if it has one, are this factor's plus ``tol``.
+        """
+        with self._cholesky.context.comm.abort_on_error():
+            return Factor(compress([self._cholesky], check_tol(tol))[0])
 
     def _orbitals(self, coeff: ArrayLike, name: str) -> Floats:
         # The processes' own orbitals may differ in sign, or within a degenerate set.

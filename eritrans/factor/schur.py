@@ -70,7 +70,7 @@ class SchurComplement:
         extend, depth = Extender(self._eri, self.rounds, self._rank), self._rank
 
         def task(tiles: list[Tile]) -> tuple[Floats, float, list[Tile], list[Tile]]:
-            rows, residual, vectors = extend(tiles, lasting=False)
+            rows, residual, vectors = extend(tiles)
             falling = np.square(vectors[depth:])
             np.cumsum(falling, axis=0, out=falling)
             np.subtract(residual, falling, out=falling)

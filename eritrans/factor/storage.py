@@ -11,6 +11,7 @@ from eritrans.runtime.blocks import Block
 # Wide enough for BLAS to run at full speed, and the same whatever the threads and the memory.
 TILE_WIDTH = 384
 CANDIDATES = 1000  # the most pivots that one round considers
+ORBITAL_BATCH = 64  # orbitals that a slab is multiplied by at once
 PROBE_BATCH = 32  # random probes that are made together
 
 
@@ -23,7 +24,7 @@ class Vectors(Protocol):
 
 
 class SideBySide:
-    """Blocks that each hold some columns of every vector, as the decomposition leaves them."""
+    """Blocks that each hold some columns of every vector."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._blocks = blocks
@@ -54,16 +55,14 @@ class Stacked:
         return out
 
 
-class Mapped:
-    """A function of other vectors, computed on each read."""
+class Computed:
+    """Vectors that are computed on each read, best ``size`` at a time."""
 
-    def __init__(
-        self, source: Vectors, function: Callable[[Floats], Floats], source_width: int
-    ) -> None:
-        self._source, self._function, self.source_width = source, function, source_width
+    def __init__(self, read: Callable[[int, int], Floats], size: int) -> None:
+        self._read, self.size = read, size
 
     def read(self, start: int, stop: int) -> Floats:
-        return self._function(self._source.read(start, stop))
+        return self._read(start, stop)
 
 
 def batch_size(width: int) -> int:
@@ -73,6 +72,19 @@ def batch_size(width: int) -> int:
     """
     bits = width.bit_length()
     return min(128, max(2, 2**20 >> bits, min(16, 2**23 >> bits)))
+
+
+def slab_size(width: int) -> int:
+    """How many vectors of this width make a slab. The product with a dense matrix prefers 64."""
+    return 64 if width < 2**18 else 32 if width < 2**20 else 16
+
+
+def computed_batch(width: int, out: int) -> int:
+    """How many vectors of ``width`` become vectors of length ``out`` at once: part of a slab."""
+    return min(
+        slab_size(width),
+        max(4, min(64, 2**22 >> out.bit_length()), min(16, 2**24 >> out.bit_length())),
+    )
 
 
 def batches(count: int, size: int) -> list[tuple[int, int]]:

@@ -10,7 +10,7 @@ from eritrans.dense import blas
 from eritrans.factor.storage import TILE_WIDTH
 from eritrans.integrals.matrix import EriMatrix
 from eritrans.integrals.shells import run_starts
-from eritrans.runtime.blocks import Block, allocate
+from eritrans.runtime.blocks import Block
 from eritrans.runtime.context import Context
 
 
@@ -98,16 +98,15 @@ class Extender:
         self._rounds = [each for each in rounds if each.factor.shape[1] > depth]
         self._kets = eri.group(pivots_of(self._rounds))
 
-    def __call__(self, tiles: list[Tile], *, lasting: bool) -> tuple[Ints, Floats, Floats]:
+    def __call__(self, tiles: list[Tile]) -> tuple[Ints, Floats, Floats]:
         """Return the rows, their residual before the new vectors, and all the vectors.
 
-        The list is emptied, so that the old tiles' memory is free at once. Vectors that
-        are not ``lasting`` go on the heap, whose pages are reused and so cost no faults.
+        The list is emptied, so that the old tiles' memory is free at once.
         """
         rows = np.concatenate([tile.rows for tile in tiles])
         residual = np.concatenate([tile.residual for tile in tiles])
         shape = self._depth + len(self._kets.target), len(rows)
-        vectors = allocate(*shape) if lasting else np.empty(shape)
+        vectors = np.empty(shape)
         np.concatenate([t.vectors.read() for t in tiles], axis=1, out=vectors[: self._depth])
         tiles.clear()
         self._oracle.fill(vectors[self._depth :], self._kets, self._oracle.group(rows))

@@ -7,27 +7,32 @@ import numpy as np
 
 from eritrans._types import Floats, Ints, Mole
 from eritrans.dense.congruence import Congruence
+from eritrans.dense.slab import Pattern, Slab
 from eritrans.factor import strips, workspace
 from eritrans.factor import tiles as tiling
-from eritrans.factor.cholesky import Cholesky, pair_count
+from eritrans.factor.cholesky import Cholesky, Savings, pair_count
 from eritrans.factor.decompose import error_bounds
 from eritrans.factor.pivots import Pivots, find_pivots
-from eritrans.factor.storage import Mapped, batch_size
+from eritrans.factor.storage import computed_batch
 from eritrans.integrals.matrix import EriMatrix
 from eritrans.runtime.blocks import Block, allocate
 from eritrans.runtime.context import Context
 
 
-def transformation(coeffs: list[Floats], rows: Ints, cols: Ints) -> Callable[[Floats], Floats]:
-    """The map from values on the given pairs to the packed triangles of each set of orbitals."""
-    maps = [Congruence(coeff.T, rows, cols) for coeff in coeffs]
-    return maps[0] if len(maps) == 1 else lambda values: np.hstack([each(values) for each in maps])
+def transformation(coeffs: list[Floats]) -> Callable[[Slab], Floats]:
+    """The map from a slab to the packed triangles over each set of orbitals, side by side."""
+    maps = [Congruence(coeff.T) for coeff in coeffs]
+    return maps[0] if len(maps) == 1 else lambda slab: np.hstack([each(slab) for each in maps])
 
 
-def to_orbitals(cholesky: Cholesky, coeff: Floats) -> Cholesky:
-    """The vectors over the columns of ``coeff``. They are computed as they are read."""
-    vectors = Mapped(cholesky.vectors, transformation([coeff], *cholesky.indices()), cholesky.width)
-    norb = coeff.shape[1]
+def to_orbitals(cholesky: Cholesky, coeff: Floats, double: int | None = None) -> Cholesky:
+    """The vectors over the columns of ``coeff``. They are computed as they are read.
+
+    Args:
+        double: Among the orbitals after so many, vectors in single precision stay in it.
+    """
+    congruence = Congruence(coeff.T, double)
+    vectors, norb = cholesky.computed(congruence, congruence.width), coeff.shape[1]
     return replace(cholesky, vectors=vectors, norb=norb, pairs=None, mol=None, bounds_mo=False)
 
 
@@ -37,7 +42,7 @@ def transform_direct(mol: Mole, coeff: Floats, tol: float, context: Context) -> 
     pivots = find_pivots(eri, context, keep=False)
     vectors = strips.to_vectors(vectors_over(eri, pivots, [coeff], context), context)
     pairs = eri.pairs[tiling.pivots_of(pivots.rounds)]
-    residual = error_bounds(eri, pivots.residual)
+    residual = error_bounds(eri, pivots.residual, Savings())
     return Cholesky(vectors, coeff.shape[1], None, tol, pairs, residual, context)
 
 
@@ -47,18 +52,19 @@ def vectors_over(
     """This process's strips: transform the integrals (ab|J) as they are made, and then solve."""
     comm, (n, m) = context.comm, coeffs[0].shape
     rows, width = tiling.pivots_of(pivots.rounds), len(eri.pairs)
-    jobs = _jobs(eri.shell_pair[rows], batch_size(width))
+    jobs = _jobs(eri.shell_pair[rows], computed_batch(width, pair_count(m)))
     largest = len(coeffs) * max(map(len, jobs), default=1)
     space = workspace.transformation(n, m, width, context.threads, largest) + 64 * width
     context.reserve(space + workspace.tiles(len(rows), context.threads), "the transformation")
-    transform, bras = transformation(coeffs, *eri.pairs.T), eri.group(np.arange(width))
+    transform, pattern = transformation(coeffs), Pattern(n, *eri.pairs.T)
+    everything = eri.group(np.arange(width))
     order = [job for process in range(comm.size) for job in jobs[process :: comm.size]]
     places = np.argsort(np.concatenate([np.empty(0, dtype=np.intp), *order]))
 
     def transformed(job: Ints) -> Block:
-        columns = np.empty((len(job), width))
-        eri.fill(columns, eri.group(rows[job]), bras)
-        return strips.store_transposed(transform(columns), context)
+        columns = np.empty((width, len(job)))
+        eri.fill(columns, everything, eri.group(rows[job]))
+        return strips.store_transposed(transform(Slab(columns, pattern)), context)
 
     def solved(integrals: Floats) -> Block:
         out = allocate(len(rows), len(integrals))

@@ -1,21 +1,38 @@
-"""Step 2: finish the vectors on every surviving AO pair, and distribute them."""
+"""Step 2: finish the vectors on every surviving AO pair, and distribute them to the processes."""
 
+import math
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from eritrans._types import Floats, Ints
 from eritrans.factor import tiles as tiling
 from eritrans.factor import workspace
+from eritrans.factor.cholesky import Savings
+from eritrans.factor.finish import Finisher
 from eritrans.factor.pivots import Pivots
-from eritrans.factor.storage import SideBySide
-from eritrans.factor.strips import redistribute
-from eritrans.factor.tiles import Extender, Tile
+from eritrans.factor.slabs import Layout, Segment, SlabVectors, join
+from eritrans.factor.storage import slab_size
+from eritrans.factor.tiles import Tile
 from eritrans.integrals.matrix import EriMatrix
-from eritrans.runtime.blocks import Block, allocate
 from eritrans.runtime.context import Context
+
+SINGLE_ROUNDING = 2.0**-23  # of an integral, relative to the residual that the vectors start at
+_SINGLE_BELOW = 0.1  # larger vectors would be widened again for every accurate product
+_FINISH = 0.1  # the share of tol by which finishing early may change an integral
+_WORTH_SAVING = 2**20  # elements; fewer take no time or memory to speak of
+
+
+class Saved(NamedTuple):
+    """A segment, and the largest residual on it."""
+
+    rows: Ints
+    depths: Ints
+    data: Floats
+    residual: float
 
 
 class Restart(Protocol):
@@ -25,62 +42,72 @@ class Restart(Protocol):
 
     def save_pivots(self, pivots: Pivots) -> None: ...
 
-    def saved_tiles(self) -> Iterator[tuple[Ints, Floats, Path]]:
-        """The rows, the vectors and the file of each intact tile."""
+    def saved_segments(self) -> Iterator[tuple[Saved, Path]]:
+        """Each intact segment, and the file that holds its bytes."""
         ...
 
-    def save_tile(self, rows: Ints, vectors: Floats) -> Path | None:
-        """Return the file that now holds the vectors' bytes, if there is one."""
+    def save_segment(self, segment: Saved) -> Path | None:
+        """Return the file that now holds its bytes, if there is one."""
         ...
+
+
+def choose_savings(eri: EriMatrix, pivots: Pivots, processes: int) -> Savings:
+    """As much as the tolerance's margins allow."""
+    if pivots.rank * len(eri.pairs) < _WORTH_SAVING:
+        return Savings()
+    large = pivots.residual > min(eri.slack / SINGLE_ROUNDING, _SINGLE_BELOW)
+    step = slab_size(len(eri.pairs)) * processes
+    first = step * math.ceil((np.flatnonzero(large).max(initial=-1) + 1) / step)
+    # Like a dropped pair, a finished one misses part of the electrons' field.
+    cutoff = min(_FINISH * eri.tol, eri.cutoff / 2)
+    return Savings(cutoff, first if first < pivots.rank else None)
 
 
 def finish_vectors(
-    eri: EriMatrix, pivots: Pivots, context: Context, restart: Restart | None = None
-) -> tuple[Ints, SideBySide, float]:
-    """Return the order of the rows, this process's vectors on them, and the largest residual."""
-    with context.phase("vectors") as advance:
-        context.reserve(workspace.tiles(pivots.rank, context.threads), "the vectors")
+    eri: EriMatrix, pivots: Pivots, savings: Savings, context: Context, restart: Restart | None
+) -> tuple[SlabVectors, float]:
+    """This process's vectors, and the largest residual."""
+    comm, rank, size = context.comm, pivots.rank, slab_size(len(eri.pairs))
+    double = rank if savings.single_from is None else savings.single_from // (size * comm.size)
+    layouts = [Layout(len(range(i, rank, comm.size)), size, double) for i in range(comm.size)]
+    segments, worst = [], 0.0
 
-        def finished(rows: Ints, residual: Floats, new: Floats, block: Block) -> Tile:
-            return Tile(rows, residual - np.einsum("ij,ij->j", new, new), block)
+    def keep(found: Saved, path: Path | None) -> None:
+        nonlocal worst
+        segments.append(Segment(found.rows, found.depths, context.store.put(found.data, path)))
+        worst = max(worst, found.residual)
 
-        done = [
-            finished(rows, eri.diagonal[rows], vectors, context.store.put(vectors, path))
-            for rows, vectors, path in (restart.saved_tiles() if restart else ())
-        ]
-        bundles = tiling.bundle(_unfinished(eri, pivots, done, context))
-        depths = [tiles[0].vectors.rows for tiles in bundles]
-        extenders = {depth: Extender(eri, pivots.rounds, depth) for depth in set(depths)}
-
-        def task(tiles: list[Tile]) -> Tile:
-            depth = tiles[0].vectors.rows
-            rows, residual, vectors = extenders[depth](tiles, lasting=True)
-            path = restart.save_tile(rows, vectors) if restart else None
-            return finished(rows, residual, vectors[depth:], context.store.put(vectors, path))
-
-        work = np.cumsum([pivots.rank + 1 - depth for depth in depths])
-        with context.pool() as pool:
-            for i, tile in enumerate(pool.map(task, bundles)):
-                done.append(tile)
-                advance(work[i] / work[-1], f"block {i + 1} of {len(bundles)}")
-        worst = max((float(np.abs(tile.residual).max()) for tile in done), default=0.0)
-        worst = max(context.comm.allgather(worst))
-        order, blocks = [np.empty(0, dtype=np.intp)], []
-        for _ in range(max(context.comm.allgather(len(done)))):
-            if not done:
-                done.append(
-                    Tile(order[0], np.empty(0), context.store.put(allocate(pivots.rank, 0)))
-                )
-            order += context.comm.allgather(done[-1].rows)
-            blocks.append(redistribute(done.pop().vectors, context))
-        return np.concatenate(order), SideBySide(blocks), worst
+    with context.phase("vectors") as advance, context.pool() as pool:
+        context.reserve(workspace.finishing(rank, len(eri.pairs), context.threads), "the vectors")
+        for saved in restart.saved_segments() if restart else ():
+            keep(*saved)
+        bundles = tiling.bundle(_unfinished(eri, pivots, segments, context))[::-1]
+        most = max(comm.allgather(len(bundles)))
+        step = workspace.tiles_per_segment(rank, most)
+        finish = Finisher(eri, pivots, layouts, savings.finish_cutoff)
+        results = pool.stream(finish, bundles, ahead=2 * context.threads)
+        for done in range(0, most, step):
+            local = list(islice(results, step))
+            sent = [[pieces[i] for pieces, _ in local] for i in range(comm.size)]
+            pieces = [piece for process in comm.alltoall(sent) for piece in process]
+            found = Saved(
+                *join(pieces, layouts[comm.rank]), max((x for _, x in local), default=0.0)
+            )
+            del local, sent, pieces
+            keep(found, restart.save_segment(found) if restart else None)
+            del found
+            advance(((done + step) / most) ** 2, "")
+        vectors = SlabVectors(segments, layouts[comm.rank], eri.pairs, eri.nao)
+        return vectors, max(comm.allgather(worst))
 
 
-def _unfinished(eri: EriMatrix, pivots: Pivots, done: list[Tile], context: Context) -> list[Tile]:
+def _unfinished(
+    eri: EriMatrix, pivots: Pivots, done: list[Segment], context: Context
+) -> list[Tile]:
     """The tiles that step 1 left or, after a restart, new ones for the rows not yet done."""
     tiles, pivots.converged = pivots.converged, []
     missing = np.ones(len(eri.diagonal), dtype=bool)
-    for present in context.comm.allgather([tile.rows for tile in tiles + done]):
+    for present in context.comm.allgather([t.rows for t in tiles] + [s.rows for s in done]):
         for rows in present:
             missing[rows] = False
     return tiles + tiling.empty_tiles(eri, np.flatnonzero(missing), context)

@@ -6,7 +6,15 @@ n counts the AOs and m the orbitals. ``width`` is the stored length of one vecto
 from eritrans._types import Mole
 from eritrans.factor.cholesky import pair_count
 from eritrans.factor.estimate import Estimate, MoEstimate
-from eritrans.factor.storage import CANDIDATES, PROBE_BATCH, TILE_WIDTH, batch_size
+from eritrans.factor.storage import (
+    CANDIDATES,
+    ORBITAL_BATCH,
+    PROBE_BATCH,
+    TILE_WIDTH,
+    batch_size,
+    computed_batch,
+    slab_size,
+)
 from eritrans.runtime.memory import MB, growth
 
 
@@ -16,7 +24,8 @@ def decomposition(size: Estimate, threads: int) -> int:
     triangle = 4 * rank * (rank + min(rank, 600))  # the factor of (J|K), whole on every process
     # libcint keeps five doubles for each pair of primitives, up to 2048 of them.
     integrals = 100 * size.pairs + 40 * min(size.primitives, 2048) ** 2
-    search = pivot_round(rank, size.pairs, threads) + growth(threads) // 2
+    search = max(pivot_round(rank, size.pairs, threads), finishing(rank, size.pairs, threads))
+    search += growth(threads) // 2
     return growth(threads) + triangle + integrals + search
 
 
@@ -33,33 +42,52 @@ def tiles(rank: int, threads: int) -> int:
     return threads * 8 * TILE_WIDTH * (2 * rank + 2000)
 
 
+def tiles_per_segment(rank: int, tiles: int) -> int:
+    """Segments are few, so that a slab is read in few pieces, but of about 24 MB at most."""
+    return max(1, min(tiles // 12, 24 * MB // (5 * TILE_WIDTH * max(rank, 1))))
+
+
+def finishing(rank: int, width: int, threads: int) -> int:
+    """Step 2: each thread's tile, the pieces that wait, and the segment that they become."""
+    pieces = 2 * threads + 1 + 2 * tiles_per_segment(rank, width // (TILE_WIDTH // 2))
+    return tiles(rank, threads) + 8 * min(TILE_WIDTH, max(64, width // 16)) * rank * pieces
+
+
+def _slab(width: int, size: int) -> int:
+    """A slab in both precisions, and its pattern."""
+    return width * (12 * size + 72)
+
+
 def jk(n: int, width: int, occupied: int, threads: int) -> int:
-    """J and K for densities of ``occupied`` orbitals in all."""
-    size = batch_size(max(width, n * occupied))
-    return 8 * (threads * (size * (width + n * occupied) + 3 * width + 4 * n * n) + 8 * n * n)
+    """J and K for densities of at most ``occupied`` orbitals each."""
+    size = slab_size(width)
+    half = 8 * n * size * min(occupied, ORBITAL_BATCH)
+    return threads * (width * (8 * size + 72) + half + 40 * n * n) + 96 * n * n
 
 
 def scf(mol: Mole, reference: str, width: int, threads: int) -> int:
     """PySCF's matrices and DIIS history, and the builds of J and K."""
     spins, n = 1 if reference == "rhf" else 2, int(mol.nao)
     matrices = 8 * n * n * (16 + 42 * spins)
-    occupied = spins * int(mol.nelectron + abs(mol.spin)) // 2
+    occupied = int(mol.nelectron + abs(mol.spin)) // 2
     return matrices + jk(n, width, occupied, threads) + 15 * MB
 
 
 def transformation(n: int, m: int, width: int, threads: int, size: int | None = None) -> int:
     """X C X^T, for ``size`` vectors at a time."""
     out = pair_count(m)
-    size = size or batch_size(max(width, out))
-    each_thread = size * (width + out) + out + n * n + n * m + m * m
-    return 8 * (threads * each_thread + 3 * size * out + 3 * width + 2 * out + n * m)
+    size = size or computed_batch(width, out)
+    products = 8 * size * (n + m) * min(m, ORBITAL_BATCH)
+    return threads * (_slab(width, size) + products) + 8 * size * out * (threads + 2) + 24 * n * m
 
 
 def writing(n: int, m: int, width: int, threads: int, *, save_ao: bool) -> int:
     """The transformation as it streams into the file."""
     space = transformation(n, m, width, threads)
     if save_ao:
-        space = max(space, transformation(n, 0, 2 * width, threads + 1) + 40 * width)
+        space = max(
+            space, (3 * threads + 2) * 8 * width * computed_batch(width, width) + 40 * width
+        )
     return space + 8 * 8 * n * n + 10 * MB
 
 

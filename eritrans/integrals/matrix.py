@@ -9,7 +9,7 @@ from eritrans.errors import CalculationError
 from eritrans.integrals import native
 from eritrans.integrals.shells import Groups, Shells, run_starts
 from eritrans.integrals.twin import PythonKernel
-from eritrans.runtime.library import library
+from eritrans.runtime.library import library, warn_of_missing_kernel
 
 # Shares of the pair cutoff. What is skipped is magnified by the solve, so it must be far smaller.
 _SCHWARZ_CUTOFF = 1e-4
@@ -36,6 +36,7 @@ def kernel_name() -> str:
 def _kernel(mol: Mole, negligible: float) -> native.NativeKernel | PythonKernel:
     if library():
         return native.NativeKernel(mol, negligible)
+    warn_of_missing_kernel()
     return PythonKernel(mol, negligible)
 
 
@@ -50,6 +51,7 @@ class EriMatrix:
         diagonal: (k,), the integrals (ab|ab).
         shell_pair: (k,), the number of each row's shell pair, ascending from 0.
         threshold: What a residual must reach to be within tol, with ``slack`` to spare.
+        cutoff: Pairs with sqrt(D_ab D_max) up to this are dropped.
         slack: An allowance for the integrals skipped inside the kernel.
         dropped: A bound on every integral over a pair that did not survive.
     """
@@ -60,10 +62,10 @@ class EriMatrix:
         self.tol = tol
         self.slack = _SLACK * tol
         self.threshold = tol - 2 * self.slack
-        self._cutoff = pair_cutoff(mol, tol) if cutoff is None else cutoff
+        self.cutoff = pair_cutoff(mol, tol) if cutoff is None else cutoff
         self._screen(mol)
-        self._kernel = _kernel(mol, _PRIMITIVE_CUTOFF * self._cutoff)
-        self._skip_below = _SCHWARZ_CUTOFF * self._cutoff
+        self._kernel = _kernel(mol, _PRIMITIVE_CUTOFF * self.cutoff)
+        self._skip_below = _SCHWARZ_CUTOFF * self.cutoff
 
     def _set_rows(self, pairs: Ints, diagonal: Floats, bounds: Floats) -> None:
         self.pairs, self.diagonal, self._bounds = pairs, diagonal, bounds
@@ -79,7 +81,7 @@ class EriMatrix:
 
     def _screen(self, mol: Mole) -> None:
         """Find the pairs that survive, a few shells at a time."""
-        cutoff = self._cutoff
+        cutoff = self.cutoff
         # The diagonal decides at the square of that, so it must be far more exact than the rest.
         kernel = _kernel(mol, (_PRIMITIVE_CUTOFF * cutoff) ** 2)
 
@@ -109,6 +111,12 @@ class EriMatrix:
             kept_values.append(values[keep])
         values = np.concatenate(kept_values)
         self._set_rows(np.concatenate(kept_pairs), values, values)
+
+    def square_diagonal(self) -> Floats:
+        """(n, n): the integrals (ab|ab), and zero where the pair is dropped."""
+        out, (a, b) = np.zeros((self.nao, self.nao)), self.pairs.T
+        out[a, b] = out[b, a] = self.diagonal
+        return out
 
     def group(self, rows: Ints) -> Groups:
         """Prepare rows or columns for ``fill``."""

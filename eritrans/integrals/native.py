@@ -3,6 +3,7 @@
 import ctypes
 from ctypes import byref, c_double, c_int, c_int64, c_void_p
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyscf.gto import moleintor
@@ -36,6 +37,7 @@ class NativeKernel:
 
     def __init__(self, mol: Mole, negligible: float) -> None:
         self._library: Any = library()
+        self._checked: WeakKeyDictionary[Groups, _Pairs] = WeakKeyDictionary()
         self._width = Shells(mol).width
         self._atm = np.array(mol._atm, dtype=np.int32, order="C")
         self._bas = np.array(mol._bas, dtype=np.int32, order="C")
@@ -69,7 +71,7 @@ class NativeKernel:
 
     def diagonal(self, pairs: Groups, part: range, out: Floats) -> None:
         """out[pair] = (ab|ab) for the groups in ``part``."""
-        _check_output(out[None], (1, len(pairs.target)))
+        _check_output(out[None], (1, pairs.extent))
         self._run("eritrans_diagonal", *self._pairs(pairs, part), c_void_p(out.ctypes.data))
 
     def block(self, kets: Groups, bras: Groups, part: range, cutoff: float, out: Floats) -> None:
@@ -77,7 +79,7 @@ class NativeKernel:
 
         If ``kets is bras``, only kets up to each bra are evaluated, and mirrored.
         """
-        _check_output(out, (len(kets.target), len(bras.target)))
+        _check_output(out, (kets.extent, bras.extent))
         self._run(
             "eritrans_block",
             *self._pairs(bras, part),
@@ -93,6 +95,13 @@ class NativeKernel:
             raise MemoryError("no memory for the integral kernel's work space")
 
     def _pairs(self, g: Groups, part: range) -> tuple[object, c_int64, c_int64]:
+        if not 0 <= part.start <= part.stop <= len(g):
+            raise ValueError("the AO pairs do not fit the basis")
+        if (pairs := self._checked.get(g)) is None:
+            pairs = self._checked[g] = self._check(g)
+        return byref(pairs), c_int64(part.start), c_int64(part.stop)
+
+    def _check(self, g: Groups) -> _Pairs:
         integers = (g.shells, g.size, g.start, g.offset, g.target)
         counts = np.diff(g.start)
         sound = (
@@ -101,20 +110,18 @@ class NativeKernel:
             and g.bound.flags.c_contiguous
             and g.shells.shape == (len(g.size), 2)
             and len(g.bound) == len(counts) == len(g)
-            and 0 <= part.start <= part.stop <= len(g)
             and g.start[0] == 0
             and g.start[-1] == len(g.offset) == len(g.target)
             and (counts >= 0).all()
             and ((g.shells >= 0) & (g.shells < len(self._width))).all()
             and (g.size == self._width[g.shells].prod(axis=1)).all()
             and ((g.offset >= 0) & (g.offset < np.repeat(g.size, counts))).all()
-            and ((g.target >= 0) & (g.target < len(g.target))).all()
+            and ((g.target >= 0) & (g.target < g.extent)).all()
         )
         if not sound:
             raise ValueError("the AO pairs do not fit the basis")
         arrays = (g.shells, g.size, g.bound, g.start, g.offset, g.target)
-        pairs = _Pairs(len(g), *(x.ctypes.data for x in arrays))
-        return byref(pairs), c_int64(part.start), c_int64(part.stop)
+        return _Pairs(len(g), *(x.ctypes.data for x in arrays))
 
 
 def _check_output(out: Floats, shape: tuple[int, int]) -> None:

@@ -1,6 +1,6 @@
 """AO pairs grouped by shell pair, the unit in which PySCF evaluates integrals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyscf import gto
@@ -8,7 +8,7 @@ from pyscf import gto
 from eritrans._types import Floats, Ints, Mole
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Groups:
     """Wanted AO pairs, grouped by shell pair.
 
@@ -19,6 +19,7 @@ class Groups:
         start: (g + 1,), each group's range in ``offset`` and ``target``.
         offset: Each pair's place in its block, with the first shell's index running fastest.
         target: Each pair's row or column in the output.
+        extent: How many of those the output has.
     """
 
     shells: Ints
@@ -27,9 +28,14 @@ class Groups:
     start: Ints
     offset: Ints
     target: Ints
+    extent: int
 
     def __len__(self) -> int:
         return len(self.shells)
+
+    def placed(self, places: Ints, extent: int) -> "Groups":
+        """The same pairs, at these places in a larger output."""
+        return replace(self, target=places[self.target], extent=extent)
 
 
 class Shells:
@@ -66,6 +72,7 @@ class Shells:
             start=start,
             offset=a - self.first[i] + (b - self.first[j]) * self.width[i],
             target=target,
+            extent=len(pairs),
         )
 
 

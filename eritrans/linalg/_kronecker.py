@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from eritrans._types import Floats
 from eritrans.dense.congruence import Congruence
+from eritrans.dense.slab import Pattern, Slab
 from eritrans.errors import InputError
 from eritrans.linalg._arguments import as_count, as_real, as_square, side_of
 from eritrans.linalg._spectral import decompose_schur
@@ -62,7 +63,7 @@ class KroneckerSum:
         if not x.size or not np.array_equal(c, c.transpose(0, 2, 1)):
             return KroneckerSum(self.weights, x @ c @ x.T)
         rows, cols = np.tril_indices(n)
-        packed = Congruence(x, rows, cols)(c[:, rows, cols])
+        packed = Congruence(x)(Slab.of(c[:, rows, cols], Pattern(n, rows, cols)))
         rows, cols = np.tril_indices(len(x))
         product = np.empty((self.rank, len(x), len(x)))
         product[:, rows, cols] = product[:, cols, rows] = packed

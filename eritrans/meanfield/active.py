@@ -10,7 +10,8 @@ from pyscf.data import elements
 
 from eritrans._types import Floats, Mole
 from eritrans.errors import EritransWarning, InputError
-from eritrans.factor.cholesky import Cholesky
+from eritrans.factor.cholesky import Cholesky, pair_count
+from eritrans.factor.storage import batches
 from eritrans.meanfield.orbitals import Orbitals, mean_field
 
 _DEGENERATE = 1e-5  # Eh between orbital energies
@@ -105,17 +106,24 @@ def choose_active_space(mol: Mole, frozen_core: Any, active: Any) -> ActiveSpace
     return ActiveSpace(int(inactive), count)
 
 
-def fold_core(cholesky: Cholesky, orbitals: Orbitals, space: ActiveSpace) -> Hamiltonian:
-    """Fold the frozen orbitals into a constant and a one-electron field."""
+def split_orbitals(orbitals: Orbitals, space: ActiveSpace) -> tuple[list[Floats], Floats | None]:
+    """Each set's stored orbitals, and the (sets, n, n) densities of the frozen ones, if any."""
     # Occupied first, so that a reader finds the determinant from the electron counts alone.
     ordered = [c[:, np.argsort(-occ, kind="stable")] for c, occ in orbitals.by_spin()]
     frozen = space.frozen
     stop = frozen + space.size(ordered[0].shape[1])
+    cores = np.array([c[:, :frozen] @ c[:, :frozen].T for c in ordered]) if frozen else None
+    return [np.ascontiguousarray(c[:, frozen:stop]) for c in ordered], cores
+
+
+def fold_core(
+    orbitals: Orbitals, space: ActiveSpace, jk: tuple[Floats, Floats] | None
+) -> Hamiltonian:
+    """Fold the frozen orbitals into a constant and a field, given J and K of their densities."""
+    (coeff, cores), frozen = split_orbitals(orbitals, space), space.frozen
     fields, energy = np.array([orbitals.hcore] * 2), 0.0
-    if frozen:
-        cores = np.array([c[:, :frozen] @ c[:, :frozen].T for c in ordered])[[0, -1]]
-        fields, energy = mean_field(cholesky, orbitals.hcore, cores)
-    coeff = [np.ascontiguousarray(c[:, frozen:stop]) for c in ordered]
+    if cores is not None and jk is not None:
+        fields, energy = mean_field(orbitals.hcore, cores, *jk)
     hcore = [c.T @ field @ c for c, field in zip(coeff, fields, strict=False)]
     occupations = [occ for _, occ in orbitals.by_spin()]
     nalpha = int(np.count_nonzero(occupations[0]))
@@ -129,9 +137,9 @@ def fold_core(cholesky: Cholesky, orbitals: Orbitals, space: ActiveSpace) -> Ham
     )
 
 
-def warn_of_split_level(orbitals: Orbitals, hamiltonian: Hamiltonian) -> None:
+def warn_of_split_level(orbitals: Orbitals, space: ActiveSpace) -> None:
     """The order of degenerate orbitals is chance, and so is an active space that splits them."""
-    first, stop = hamiltonian.frozen, hamiltonian.frozen + hamiltonian.coeff[0].shape[1]
+    first, stop = space.frozen, space.frozen + space.size(orbitals.mo_coeff.shape[-1])
     spins = zip(
         np.atleast_2d(np.asarray(orbitals.mo_energy)), np.atleast_2d(orbitals.mo_occ), strict=True
     )
@@ -148,3 +156,20 @@ def warn_of_split_level(orbitals: Orbitals, hamiltonian: Hamiltonian) -> None:
                     stacklevel=2,
                 )
                 return
+
+
+def determinant_energy(hamiltonian: Hamiltonian, sets: list[Cholesky]) -> float:
+    """The energy of the first ``nelec`` stored orbitals, with the vectors over each set."""
+    context, energy = sets[0].context, np.zeros(1)
+    rows, cols = np.tril_indices(max(hamiltonian.nelec))
+    for start, stop in batches(context.comm.local_count(sets[0].rank), sets[0].batch_size()):
+        values, charge = [each.vectors.read(start, stop) for each in sets], 0.0
+        for packed, count in zip((values[0], values[-1]), hamiltonian.nelec, strict=True):
+            diagonal = (rows == cols)[: pair_count(count)]
+            occupied = packed[:, : len(diagonal)]
+            charge += occupied @ diagonal
+            energy -= np.square(occupied).sum(axis=0) @ (1 - diagonal / 2)
+        energy += np.square(charge).sum() / 2
+    spins = zip((hamiltonian.hcore[0], hamiltonian.hcore[-1]), hamiltonian.nelec, strict=True)
+    one_body = sum(np.trace(hcore[:count, :count]) for hcore, count in spins)
+    return hamiltonian.ecore + float(one_body + context.comm.allreduce(energy)[0])

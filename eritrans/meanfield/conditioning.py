@@ -1,54 +1,66 @@
-"""How much large orbital coefficients will magnify the AO error."""
+"""How much the orbitals' coefficients magnify the AO error, where no MO tolerance bounds it."""
 
 import warnings
 
 import numpy as np
 
-from eritrans._types import Floats, Mole
+from eritrans._types import Floats
 from eritrans.errors import EritransWarning
+from eritrans.factor.cholesky import Cholesky
+from eritrans.runtime.frontend import option
 
 # Squared length of an orbital's coefficients, about one over an eigenvalue of the overlap.
 # Benzene in cc-pVDZ reaches 1e3, and in aug-cc-pVDZ 2e5.
 _NEARLY_DEPENDENT = 5e3
 _HARMLESS = 1e-4  # Eh, in one integral
-_TOLERANCES = [float(f"1e-{digits}") for digits in range(1, 13)]
-_COMPROMISE = 1e-10  # where no tol mends every orbital, this one mends most
+_LONGEST = 16  # orbitals whose pairs are looked at
 
 
-def expected_errors(coeff: Floats, tol: float) -> Floats:
-    """The rough size of the worst error among each orbital's integrals.
+def estimate_mo_error(ao: Cholesky, coeffs: list[Floats]) -> float:
+    """The largest error of an MO integral, to a factor of a few.
 
-    A fit to measured errors of small molecules from tol 1e-4 to 1e-12, good to a factor of about
-    ten for the worst orbital. The error grows as the coefficients' fourth power at first, then
-    levels off, since the orbitals are still normalized.
+    In small molecules it grows as the coefficients' fourth power at first, and then levels off.
+    It is also seldom more than a few times what the last vectors added to any (pq|pq).
     """
-    linear = 0.1 * tol * np.square(coeff).sum(axis=0) ** 2
-    return np.minimum(linear, 2e-3 * np.cbrt(np.minimum(linear, 3.0)))
+    comm, reached = ao.context.comm, float(ao.residual[-1])
+    first = int(np.argmax(ao.residual <= 10 * ao.tol))
+    bounds = ao.slab_bounds(comm.local_count(first), comm.local_count(ao.rank))
+    estimates = []
+    for coeff in coeffs:
+        lengths = np.square(coeff).sum(axis=0)
+        longest = np.ascontiguousarray(coeff[:, np.argsort(-lengths, kind="stable")[:_LONGEST]])
+
+        def squares(bound: tuple[int, int], c: Floats = coeff, x: Floats = longest) -> Floats:
+            half = ao.slab(*bound, np.float64).times(x)
+            return np.square(np.tensordot(c, half, (0, 0))).sum(axis=1)
+
+        with ao.context.pool() as pool:
+            late = sum(pool.stream(squares, bounds), np.zeros((coeff.shape[1], longest.shape[1])))
+        linear = 0.1 * reached * lengths.max() ** 2
+        fitted = min(linear, 2e-3 * np.cbrt(min(linear, 3.0)))
+        estimates.append(min(1.5 * float(fitted), 3 * float(comm.allreduce(late).max())))
+    return max(*estimates, 0.1 * reached)
 
 
-def warn_of_magnification(mol: Mole, coeffs: list[Floats], tol: float) -> None:
-    """Warn if near-linear dependence makes some integrals far worse than ``tol`` suggests."""
-    coeff = max(coeffs, key=lambda c: np.square(c).sum(axis=0).max())
-    worst = expected_errors(coeff, tol).max()
-    if np.square(coeff).sum(axis=0).max() < _NEARLY_DEPENDENT or worst <= _HARMLESS:
+def warn_of_magnification(
+    coeffs: list[Floats], error: float, tol: float, *, active_space: bool
+) -> None:
+    """Warn where the estimated ``error`` is far worse than ``tol`` suggests, and likely to matter.
+
+    Every orbital of an active space matters. Elsewhere the worst are high virtual ones.
+    """
+    dependent = max(np.square(c).sum(axis=0).max() for c in coeffs) >= _NEARLY_DEPENDENT
+    if error <= max(_HARMLESS, 30 * tol) or not (dependent or active_space):
         return
-
-    def affected(tol: float) -> int:
-        return int(np.count_nonzero(expected_errors(coeff, tol) > _HARMLESS))
-
-    cure = "leave them out with an active space, or choose a less diffuse basis"
-    if enough := [each for each in _TOLERANCES if not affected(each)]:
-        advice = f"tol {enough[0]:g} brings them all to about {_HARMLESS:.0e} Eh or less"
-    elif affected(_COMPROMISE) < affected(tol):
-        left = affected(_COMPROMISE)
-        advice = f"tol {_COMPROMISE:g} mends all but about {left}. No tol mends the worst: {cure}"
-    else:
-        advice = f"{cure}: no tol mends the worst"
+    cause = (
+        "The basis functions are nearly linearly dependent"
+        if dependent
+        else "Some active orbitals have large coefficients"
+    )
     warnings.warn(
-        f"The {mol.nao} basis functions are nearly linearly dependent. Integrals over about "
-        f"{affected(tol)} of the {coeff.shape[1]} stored orbitals will be far less accurate than "
-        f"tol {tol:g}, with errors up to roughly {worst:.0e} Eh; `eritrans verify` measures them. "
-        f"If these orbitals matter, {advice}.",
+        f"{cause}, so the MO integrals are far less accurate than tol {tol:g}, which bounds the AO "
+        f"integrals: errors reach roughly {error:.0e} Eh. To bound the MO integrals themselves, "
+        f"add {option('mo_tol', max(tol, 1e-6))}.",
         EritransWarning,
         stacklevel=2,
     )

@@ -29,6 +29,7 @@ _NEWTON_CYCLES = 50
 _DESCENTS = 5
 _FIRST_RENEWAL = 0.1  # the orbital gradient at which the trailing vectors first count
 _RENEWAL_STEP = 0.02  # and the factor by which it must fall before they are renewed
+_SINGLE_ABOVE = 5e-3  # the gradient down to which single precision is good enough
 _LONGEST_WAIT = 8  # iterations
 
 
@@ -54,6 +55,7 @@ class Iterations:
         self._leading = leading
         self._gradient = gradient
         self._trailing: Floats | float = 0.0
+        self._last_gradient = math.inf
         self._renew, self._renew_below, self._waited = False, _FIRST_RENEWAL, 0
         self._history: deque[tuple[Floats, Floats]] = deque(maxlen=7)
         self._fock: Any = None
@@ -100,17 +102,23 @@ class Iterations:
         )
 
     def _get_jk(self, mol: Mole, dm: Floats, *args: Any, **kwargs: Any) -> tuple[Floats, Floats]:
-        j, k = self._build(dm, part=slice(self._leading))
         if self._leading is None:
-            return j, k
-        more_j, more_k = self._build(dm, part=slice(self._leading, None), with_k=self._renew)
+            return self._build(dm)
+        rough = self._last_gradient > _SINGLE_ABOVE
+        j, k = self._build(dm, part=slice(self._leading), precision="single" if rough else "double")
+        more_j, more_k = self._build(
+            dm,
+            part=slice(self._leading, None),
+            with_k=self._renew,
+            precision="single" if rough else "stored",
+        )
         if self._renew:
             self._trailing = more_k
         return j + more_j, k + self._trailing
 
     def _converged(self, state: dict[str, Any]) -> bool:
         gradient, renewed = self._report_iteration(state), self._renew
-        self._fock = state["fock"]
+        self._fock, self._last_gradient = state["fock"], gradient
         if state["e_tot"] < self._lowest[0]:
             self._lowest = state["e_tot"], state["mo_coeff"], state["mo_occ"]
         if self._leading is None or (renewed and gradient < self._gradient):

@@ -187,17 +187,17 @@ def _real_hcore(hcore: Any, n: int) -> Floats:
     return np.array(hcore, dtype=float)
 
 
-def mean_field(cholesky: Cholesky, hcore: Floats, densities: Floats) -> tuple[Floats, float]:
-    """The alpha and beta Fock matrices of two spin densities, and their electronic energy."""
-    closed = np.array_equal(*densities)
-    j, k = build_jk(cholesky, densities[:1] if closed else densities)
-    fock = np.broadcast_to(hcore + j[0] + j[-1] - k, densities.shape)
-    return fock, 0.5 * float(np.vdot(hcore + fock, densities))
+def mean_field(hcore: Floats, densities: Floats, j: Floats, k: Floats) -> tuple[Floats, float]:
+    """The alpha and beta Fock matrices and the energy. One density may stand for both spins."""
+    fock = (hcore + j[0] + j[-1] - k)[[0, -1]]
+    return fock, 0.5 * float(np.vdot(hcore + fock, densities[[0, -1]]))
 
 
 def evaluate(orbitals: Orbitals, cholesky: Cholesky) -> Orbitals:
     """Add the energy to a user's orbitals, and the Fock diagonal if they have no energies."""
-    fock, energy = mean_field(cholesky, orbitals.hcore, orbitals.densities())
+    densities = orbitals.densities()
+    densities = densities[:1] if np.array_equal(*densities) else densities
+    fock, energy = mean_field(orbitals.hcore, densities, *build_jk(cholesky, densities))
     mo_energy = orbitals.mo_energy
     if mo_energy is None:
         c = orbitals.mo_coeff

@@ -5,7 +5,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,14 @@ import numpy as np
 
 from eritrans._types import Floats, Mole
 from eritrans.errors import InputError
-from eritrans.factor.cholesky import Cholesky, packed_index, pair_count
+from eritrans.factor.cholesky import Cholesky, Savings, packed_index
+from eritrans.factor.storage import Stacked
 from eritrans.meanfield.active import Hamiltonian
 from eritrans.meanfield.orbitals import REFERENCES, Orbitals
 from eritrans.resultfile import FORMAT, SUFFIXES, VERSION
+from eritrans.resultfile.decomposition import Decomposition
 from eritrans.resultfile.molecule import MoleculeRecord
+from eritrans.resultfile.parts import Parts
 from eritrans.runtime.context import Context
 
 
@@ -27,22 +30,12 @@ class DamagedFileError(InputError):
 
 
 @dataclass(frozen=True)
-class Contents:
-    """An open file.
-
-    Attributes:
-        orbitals: The /scf group. Its ``hcore`` is empty unless it is X2C's or a custom one.
-        mo: The vectors of each spin that is stored.
-    """
+class Contents(Parts):
+    """An open file. The ``hcore`` of its orbitals is empty unless it is X2C's or a custom one."""
 
     path: Path
     file: h5py.File
     mol: Mole
-    orbitals: Orbitals
-    hamiltonian: Hamiltonian
-    mo: list[Cholesky]
-    ao: Cholesky | None
-    pair_cutoff: float
     eritrans_version: str
     basis_name: str
 
@@ -127,7 +120,7 @@ def _check_format(file: h5py.File, path: Path) -> None:
             f"{path} has format version {version}, newer than the {VERSION} that this eritrans "
             "reads. Upgrade eritrans."
         )
-    _expect(version == VERSION, "its format version is not valid")
+    _expect(version >= 1, "its format version is not valid")
 
 
 def _read(file: h5py.File, path: Path, context: Context) -> Contents:
@@ -166,37 +159,53 @@ def _read(file: h5py.File, path: Path, context: Context) -> Contents:
         nelec=nelec,
         frozen=frozen,
     )
-    pivots = _pairs(file, "cholesky/pivots", n)
-    residual = _array(file, "cholesky/residual", (len(pivots) + 1,))
+    ao = _read_decomposition(file, n, tol)
+    source = Cholesky(
+        Stacked([], 0), n, None, tol, ao.pivots, ao.residual, context, savings=ao.savings
+    )
+    mo, mo_error = replace(source, norb=m), None
+    if "mo_tol" in file.attrs or "residual" in file["mo"]:
+        mo_tol, residual = _number(file, "mo_tol"), _array(file, "mo/residual", (None,))
+        _expect(mo_tol > 0 and len(residual), "its MO tolerance is not valid")
+        mo = Cholesky(mo.vectors, m, None, mo_tol, ao.pivots[:0], residual, context, bounds_mo=True)
+        mo_error = float(residual[-1])
+    elif "error_estimate" in file["mo"].attrs:
+        mo_error = _number(file["mo"], "error_estimate")
 
-    def vectors(name: str, norb: int, pairs: Any = None) -> Cholesky:
-        width = pair_count(norb) if pairs is None else len(pairs)
-        stored = _FileVectors(_dataset(file, name, (len(pivots), width)), path)
-        return Cholesky(
-            stored,
-            norb,
-            pairs,
-            tol,
-            pivots,
-            residual,
-            context,
-            None if pairs is None else mol.copy(),
-        )
+    def stored(name: str, like: Cholesky) -> Cholesky:
+        dataset = _dataset(file, name, (like.rank, like.width))
+        return replace(like, vectors=_FileVectors(dataset, path))
 
+    if "ao" in file:
+        source = replace(source, pairs=_pairs(file, "ao/pairs", n), mol=mol.copy())
     return Contents(
+        orbitals=orbitals,
+        hamiltonian=hamiltonian,
+        decomposition=ao,
+        mo=[stored(f"mo/vectors{suffix}", mo) for suffix in suffixes],
+        ao=stored("ao/vectors", source) if "ao" in file else None,
+        mo_error=mo_error,
         path=path,
         file=file,
         mol=mol,
-        orbitals=orbitals,
-        hamiltonian=hamiltonian,
-        mo=[vectors(f"mo/vectors{suffix}", m) for suffix in suffixes],
-        ao=vectors("ao/vectors", n, _pairs(file, "ao/pairs", n)) if "ao" in file else None,
-        pair_cutoff=_number(file["cholesky"], "pair_cutoff")
-        if "pair_cutoff" in file["cholesky"].attrs
-        else tol,
         eritrans_version=_text(file.attrs["eritrans_version"]),
         basis_name=record.basis_name,
     )
+
+
+def _read_decomposition(file: h5py.File, n: int, tol: float) -> Decomposition:
+    pivots, group = _pairs(file, "cholesky/pivots", n), file["cholesky"]
+
+    def optional(name: str, default: float) -> float:
+        return _number(group, name) if name in group.attrs else default
+
+    single_from = int(optional("single_from", len(pivots)))
+    savings = Savings(
+        optional("finish_cutoff", 0.0), single_from if single_from < len(pivots) else None
+    )
+    _expect(0 <= savings.finish_cutoff <= tol and single_from >= 0, "its cutoffs are not valid")
+    residual = _array(file, "cholesky/residual", (len(pivots) + 1,))
+    return Decomposition(tol, pivots, residual, optional("pair_cutoff", tol), savings)
 
 
 def _read_molecule(file: h5py.File) -> MoleculeRecord:

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,12 @@ from pyscf import scf
 
 from eritrans._version import __version__
 from eritrans.factor.cholesky import Cholesky
-from eritrans.integrals.matrix import pair_cutoff
 from eritrans.meanfield.active import Hamiltonian
 from eritrans.meanfield.orbitals import Orbitals
-from eritrans.resultfile import FORMAT, SUFFIXES, VERSION
+from eritrans.resultfile import FORMAT, SUFFIXES
+from eritrans.resultfile.decomposition import Decomposition
 from eritrans.resultfile.molecule import MoleculeRecord
+from eritrans.resultfile.parts import Parts
 
 
 @contextmanager
@@ -37,43 +39,49 @@ def create_hdf5(path: Path, **options: Any) -> Iterator[h5py.File]:
             file.close()
 
 
-def write_result(
-    path: Path | None,
-    record: MoleculeRecord,
-    orbitals: Orbitals,
-    hamiltonian: Hamiltonian,
-    *,
-    ao: Cholesky,
-    mo: list[Cholesky],
-    save_ao: bool,
-) -> None:
+def write_result(path: Path | None, record: MoleculeRecord, parts: Parts) -> None:
     """All processes call this; the root has the ``path`` and the others send it their vectors."""
-    sets = {f"mo/vectors{suffix}": each for suffix, each in zip(SUFFIXES, mo, strict=False)}
-    if save_ao:
-        sets["ao/vectors"] = ao = ao.in_packed_order()
+    sets = {f"mo/vectors{suffix}": each for suffix, each in zip(SUFFIXES, parts.mo, strict=False)}
+    if parts.ao:
+        sets["ao/vectors"] = parts.ao.in_packed_order()
+    phase = "write" if parts.mo_tol else "transform"
     if path is None:
-        _write_vectors(None, sets)
+        _write_vectors(None, sets, phase)
         return
     # From HDF5 1.10 on, attributes and chunk indexes carry checksums too.
     with create_hdf5(path, libver=("v110", "v110")) as file:
         _write_molecule(file.create_group("molecule"), record)
-        _write_scf(file.create_group("scf"), orbitals, record)
-        _write_hamiltonian(file.create_group("mo"), hamiltonian)
-        _put(file, "cholesky/pivots", ao.pivots.astype(np.int64))
-        _put(file, "cholesky/residual", ao.residual)
-        file["cholesky"].attrs["pair_cutoff"] = pair_cutoff(ao.mol, ao.tol)
-        if save_ao:
-            _put(file, "ao/pairs", np.column_stack(ao.indices()).astype(np.int64))
-        _write_vectors(file, sets)
+        _write_scf(file.create_group("scf"), parts.orbitals, record)
+        _write_hamiltonian(file.create_group("mo"), parts.hamiltonian)
+        _write_decomposition(file.create_group("cholesky"), parts.decomposition)
+        if parts.ao:
+            _put(file, "ao/pairs", np.column_stack(sets["ao/vectors"].indices()).astype(np.int64))
+        if parts.mo_tol:
+            file.attrs["mo_tol"] = parts.mo_tol
+            _put(file, "mo/residual", parts.mo[0].residual)
+        else:
+            file["mo"].attrs["error_estimate"] = parts.mo_error
+        _write_vectors(file, sets, phase)
         # Last, so that no file cut off earlier can pass for a result.
         file.attrs.update(
             format=FORMAT,
-            format_version=VERSION,
+            format_version=2 if parts.mo_tol else 1,
             eritrans_version=__version__,
             pyscf_version=pyscf.__version__,
-            tol=ao.tol,
+            tol=parts.decomposition.tol,
             omega=record.omega,
         )
+
+
+def _write_decomposition(group: h5py.Group, decomposition: Decomposition) -> None:
+    _put(group, "pivots", decomposition.pivots.astype(np.int64))
+    _put(group, "residual", decomposition.residual)
+    cutoff, single_from = astuple(decomposition.savings)
+    group.attrs.update(
+        pair_cutoff=decomposition.pair_cutoff,
+        finish_cutoff=cutoff,
+        single_from=len(decomposition.pivots) if single_from is None else single_from,
+    )
 
 
 def _put(group: h5py.Group, name: str, data: Any) -> None:
@@ -123,9 +131,9 @@ def _write_hamiltonian(group: h5py.Group, hamiltonian: Hamiltonian) -> None:
         _put(group, "hcore" + suffix, hcore)
 
 
-def _write_vectors(file: h5py.File | None, sets: dict[str, Cholesky]) -> None:
+def _write_vectors(file: h5py.File | None, sets: dict[str, Cholesky], phase: str) -> None:
     context = next(iter(sets.values())).context
-    with context.phase("transform") as advance, context.pool() as pool:
+    with context.phase(phase) as advance, context.pool() as pool:
         for done, (name, vectors) in enumerate(sets.items()):
             rank, width = vectors.rank, vectors.width
             # A chunk is read whole, so it is small: at most 1 MB, unless one vector is more. It is

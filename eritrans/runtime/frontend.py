@@ -45,7 +45,7 @@ def using(frontend: Frontend) -> Iterator[None]:
         _stack.pop()
 
 
-def option(keyword: str, value: str | int | None = None) -> str:
+def option(keyword: str, value: str | float | None = None) -> str:
     """An option as the caller writes it.
 
     ``--unit`` or ``unit=``; with a value, ``--unit bohr`` or ``unit='bohr'``; and with True,

@@ -25,21 +25,25 @@ def _builds() -> Iterator[Path]:
 
 @cache
 def library() -> ctypes.CDLL | None:
-    """The kernel, or None with a warning if there is no build of the present source."""
-    sources = b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.c")))
-    builds = list(_builds())
-    for path in builds:
+    """The kernel, or None if there is no build of the present source."""
+    sources = b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.[ch]")))
+    for path in _builds():
         with suppress(OSError, AttributeError, ValueError):
             loaded = ctypes.CDLL(str(path))
             if ctypes.c_uint32.in_dll(loaded, "eritrans_source_crc").value == zlib.crc32(sources):
                 return loaded
+    return None
+
+
+@cache
+def warn_of_missing_kernel() -> None:
+    """Once in a process."""
     fault, cure = "is not built", "install a C compiler and reinstall eritrans"
-    if builds:
-        fault, cure = f"{builds[0]} does not match its source", "reinstall eritrans to rebuild it"
+    for stale in list(_builds())[:1]:
+        fault, cure = f"{stale} does not match its source", "reinstall eritrans to rebuild it"
     warnings.warn(
         f"The C kernel {fault}, so integrals take the much slower Python path. "
         f"The results are the same. For speed, {cure}.",
         EritransWarning,
         stacklevel=2,
     )
-    return None

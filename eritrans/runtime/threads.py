@@ -76,12 +76,12 @@ class Pool:
         self._executor = executor
         self.threads = threads
 
-    def stream(self, task: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-        """Results in order, with at most threads + 1 of them under way or waiting."""
+    def stream(self, task: Callable[[T], R], items: Iterable[T], ahead: int = 0) -> Iterator[R]:
+        """Results in order. Beside the next, ``ahead`` or one for each thread are under way."""
         waiting: deque[Future[R]] = deque()
         for item in items:
             waiting.append(self._executor.submit(task, item))
-            if len(waiting) > self.threads:
+            if len(waiting) > (ahead or self.threads):
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

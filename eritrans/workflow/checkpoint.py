@@ -15,11 +15,12 @@ import numpy as np
 import pyscf
 from pyscf import gto
 
-from eritrans._types import Floats, Ints, Mole
+from eritrans._types import Floats, Mole
 from eritrans._version import __version__
 from eritrans.errors import InputError
 from eritrans.factor.pivots import Pivots
 from eritrans.factor.tiles import Round
+from eritrans.factor.vectors import Saved
 from eritrans.meanfield.orbitals import Orbitals
 from eritrans.resultfile.molecule import MoleculeRecord
 from eritrans.runtime.blocks import allocate
@@ -68,13 +69,14 @@ class Checkpoint:
     The root process alone reads and writes it.
 
     Attributes:
-        keep_tiles: Whether there is disk for a copy of the vectors.
+        keep_vectors: Whether there is disk for a copy of the vectors.
+        keep_sums: And for the sums of a pass over the exact integrals.
         reused: The parts that were taken from an earlier run.
     """
 
     def __init__(self, folder: Path, inputs: dict[str, Any], comm: Communicator) -> None:
-        self.folder, self._inputs, self._team = folder, inputs, comm
-        self.keep_tiles = False
+        self.folder, self._inputs, self._comm = folder, inputs, comm
+        self.keep_vectors = self.keep_sums = False
         self.reused: list[str] = []
         self.ours = False  # whether the folder's files belong to this calculation
 
@@ -125,7 +127,7 @@ class Checkpoint:
         return None
 
     def saved_pivots(self) -> Pivots | None:
-        saved = self._team.bcast_from_root(lambda: self._load("pivots"))
+        saved = self._comm.bcast_from_root(lambda: self._load("pivots"))
         if saved is None:
             return None
         self.reused.append("pivots")
@@ -134,7 +136,7 @@ class Checkpoint:
 
     def save_pivots(self, pivots: Pivots) -> None:
         """Only now is an earlier checkpoint given up, so a forgotten --resume can be mended."""
-        if self._team.rank:
+        if self._comm.rank:
             return
         try:
             self.remove()
@@ -149,36 +151,68 @@ class Checkpoint:
             arrays |= {f"pivots{i}": accepted.pivots, f"factor{i}": accepted.factor}
         self._save("pivots", **arrays)
 
-    def saved_tiles(self) -> Iterator[tuple[Ints, Floats, Path]]:
-        if not self.reused or self._team.size > 1:
+    def _save_raw(self, name: str, arrays: list[Floats], **index: Any) -> Path | None:
+        """Large arrays as plain bytes, which can be read in place, beside a small index."""
+        file, crc = self.folder / f"checkpoint-{name}.bin", 0
+        try:
+            with file.open("wb") as stream:
+                for array in arrays:
+                    stream.write(array.data)
+                    crc = zlib.crc32(array.data, crc)
+        except OSError:
+            file.unlink(missing_ok=True)
+            return None
+        self._save(name, crc=crc, **index)
+        return file
+
+    def _load_raw(self, name: str, arrays: list[Floats], index: dict[str, Any]) -> bool:
+        crc = 0
+        with suppress(OSError), (self.folder / f"checkpoint-{name}.bin").open("rb") as stream:
+            for array in arrays:
+                stream.readinto(array.data)
+                crc = zlib.crc32(array.data, crc)
+            return bool(crc == index["crc"])
+        return False
+
+    def saved_segments(self) -> Iterator[tuple[Saved, Path]]:
+        if not self.reused or self._comm.size > 1:
             return
         seen: set[int] = set()
-        for file in sorted(self.folder.glob("checkpoint-tile*.bin")):
-            if (index := self._load(file.stem.removeprefix("checkpoint-"))) is not None:
-                rows = index["rows"]
-                vectors = allocate(int(index["rank"]), len(rows))
-                with suppress(OSError), file.open("rb") as stream:
-                    stream.readinto(vectors.data)
-                if zlib.crc32(vectors.data) == index["crc"] and seen.isdisjoint(rows.tolist()):
+        for file in sorted(self.folder.glob("checkpoint-vectors*.bin")):
+            name = file.stem.removeprefix("checkpoint-")
+            if (index := self._load(name)) is not None:
+                rows, data = index["rows"], allocate(int(index["size"]), 1)
+                if self._load_raw(name, [data], index) and seen.isdisjoint(rows.tolist()):
                     seen.update(rows.tolist())
-                    yield rows, vectors, file
+                    yield Saved(rows, index["depths"], data, float(index["residual"])), file
                     continue
             file.unlink()
         if seen:
             self.reused.append("vectors")
 
-    def save_tile(self, rows: Ints, vectors: Floats) -> Path | None:
-        if not (self.ours and self.keep_tiles and vectors.size):
+    def save_segment(self, segment: Saved) -> Path | None:
+        if not (self.ours and self.keep_vectors and segment.data.size):
             return None
-        file = self.folder / f"checkpoint-tile{rows[0]}.bin"
-        try:
-            file.write_bytes(vectors.data)
-        except OSError:
-            self.keep_tiles = False
-            file.unlink(missing_ok=True)
-            return None
-        self._save(f"tile{rows[0]}", rows=rows, rank=len(vectors), crc=zlib.crc32(vectors.data))
+        rows, depths, data, residual = segment
+        index = {"rows": rows, "depths": depths, "size": len(data), "residual": residual}
+        file = self._save_raw(f"vectors{rows[0]}", [data], **index)
+        self.keep_vectors = file is not None
         return file
+
+    def load_sums(self, key: str, sums: list[Floats]) -> int:
+        index = self._load(f"sums-{key}")
+        if index is None or index["sizes"].tolist() != [each.size for each in sums]:
+            return 0
+        if not self._load_raw(f"sums-{key}", sums, index):
+            for each in sums:
+                each[:] = 0.0
+            return 0
+        self.reused += [] if "exact pass" in self.reused else ["exact pass"]
+        return int(index["stages"])
+
+    def save_sums(self, key: str, sums: list[Floats], stages: int) -> None:
+        if self.ours and self.keep_sums:
+            self._save_raw(f"sums-{key}", sums, stages=stages, sizes=[each.size for each in sums])
 
     def saved_density(self) -> Floats | None:
         saved = self._load("density")
@@ -190,7 +224,7 @@ class Checkpoint:
         self._save("density", dm=dm)
 
     def saved_orbitals(self) -> Orbitals | None:
-        saved = self._team.bcast_from_root(lambda: self._load("orbitals"))
+        saved = self._comm.bcast_from_root(lambda: self._load("orbitals"))
         if saved is None:
             return None
         self.reused.append("SCF")

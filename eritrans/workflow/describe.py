@@ -4,10 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from eritrans._types import Mole
-from eritrans.factor.cholesky import Cholesky
 from eritrans.inputs.molecule import formula
-from eritrans.meanfield.active import Hamiltonian
-from eritrans.meanfield.orbitals import Orbitals
+from eritrans.resultfile.parts import Parts
 from eritrans.resultfile.read import Contents
 
 
@@ -24,19 +22,15 @@ def describe_molecule(mol: Mole) -> dict[str, Any]:
     }
 
 
-def describe_result(
-    path: Path,
-    mol: Mole,
-    cholesky: Cholesky,
-    orbitals: Orbitals,
-    hamiltonian: Hamiltonian,
-    has_ao: bool,
-) -> dict[str, Any]:
+def describe_result(path: Path, mol: Mole, parts: Parts) -> dict[str, Any]:
+    orbitals, hamiltonian, ao = parts.orbitals, parts.hamiltonian, parts.decomposition
     return describe_molecule(mol) | {
         "output": str(path),
-        "rank": cholesky.rank,
-        "tol": cholesky.tol,
-        "max_residual": float(cholesky.residual[-1]),
+        "rank": parts.mo[0].rank,
+        "tol": ao.tol,
+        "max_residual": float(ao.residual[-1]),
+        "mo_tol": parts.mo_tol,
+        "mo_error": parts.mo_error,
         "reference": orbitals.reference,
         "x2c": orbitals.x2c,
         "orbitals": orbitals.source,
@@ -46,15 +40,12 @@ def describe_result(
         "nalpha": int(hamiltonian.nelec[0]),
         "nbeta": int(hamiltonian.nelec[1]),
         "ecore": hamiltonian.ecore,
-        "ao_vectors": has_ao,
+        "ao_vectors": parts.ao is not None,
     }
 
 
 def describe_file(contents: Contents) -> dict[str, Any]:
-    has_ao = contents.ao is not None
-    facts = describe_result(
-        contents.path, contents.mol, contents.mo[0], contents.orbitals, contents.hamiltonian, has_ao
-    )
+    facts = describe_result(contents.path, contents.mol, contents)
     if contents.basis_name:
         facts["basis"] = contents.basis_name
     return facts | {

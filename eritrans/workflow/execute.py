@@ -1,32 +1,23 @@
-"""Carry out a plan: decompose, solve the SCF, transform and write."""
+"""Carry out a plan safely: hold its output, keep a checkpoint, and write the result."""
 
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import replace
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from eritrans._types import Floats
 from eritrans.errors import EritransWarning, InputError
 from eritrans.factor.checks import check_same
-from eritrans.factor.cholesky import Cholesky
-from eritrans.factor.decompose import decompose_molecule
-from eritrans.factor.transform import to_orbitals
 from eritrans.integrals.matrix import kernel_name
-from eritrans.meanfield.active import fold_core, warn_of_split_level
-from eritrans.meanfield.agreement import warn_of_disagreement
-from eritrans.meanfield.conditioning import warn_of_magnification
-from eritrans.meanfield.hcore import core_hamiltonian, has_default_constants
-from eritrans.meanfield.orbitals import Orbitals, evaluate
-from eritrans.meanfield.solve import solve_scf
 from eritrans.resultfile.molecule import MoleculeRecord, record_of
+from eritrans.resultfile.parts import Parts
 from eritrans.resultfile.write import write_result
 from eritrans.runtime import blocks, memory
 from eritrans.runtime.frontend import option
 from eritrans.runtime.outputs import atomic_file, check_output, lock_output
 from eritrans.runtime.threads import library_threads
+from eritrans.workflow.calculate import calculate
 from eritrans.workflow.checkpoint import Checkpoint, fingerprint
 from eritrans.workflow.describe import describe_result
 from eritrans.workflow.plan import Plan
@@ -40,7 +31,7 @@ def execute(plan: Plan) -> dict[str, Any]:
     start = time.perf_counter()
     record = record_of(plan.mol, plan.input_facts.get("basis", ""))
     inputs = fingerprint(plan.mol, record, plan.tol, plan.reference, x2c=plan.x2c)
-    check_same(comm, (inputs, plan.space, plan.save_ao), "input")
+    check_same(comm, (inputs, plan.space, plan.save_ao, plan.mo_tol), "input")
     plan.check()
     checkpoint = Checkpoint(plan.folder, inputs, comm)
     context.store = blocks.BlockStore(plan.folder)
@@ -50,7 +41,7 @@ def execute(plan: Plan) -> dict[str, Any]:
         # Another run may have finished since the plan was checked.
         comm.bcast_from_root(lambda: check_output(plan.output, force=plan.force))
         stack.enter_context(_checkpointing(plan, checkpoint))
-        summary = _calculate(plan, record, checkpoint)
+        summary = _write(plan, record, calculate(plan, checkpoint))
     return (
         summary
         | plan.input_facts
@@ -92,7 +83,9 @@ def _checkpointing(plan: Plan, checkpoint: Checkpoint) -> Iterator[None]:
             )
         with suppress(InputError):
             plan.check_disk(int(1.2 * plan.size.vector_bytes))
-            checkpoint.keep_tiles = comm.size == 1
+            checkpoint.keep_vectors = comm.size == 1
+            plan.check_disk(int(1.2 * plan.size.vector_bytes) + 2 * plan.vector_bytes())
+            checkpoint.keep_sums = True
 
     comm.bcast_from_root(begin)
     adopted = checkpoint.ours
@@ -117,52 +110,13 @@ def _interrupted(error: BaseException | None) -> bool:
     )
 
 
-def _calculate(plan: Plan, record: MoleculeRecord, checkpoint: Checkpoint) -> dict[str, Any]:
-    context, comm = plan.context, plan.context.comm
-    hcore = _core_hamiltonian(plan)
-    cholesky = decompose_molecule(plan.mol, plan.tol, context, checkpoint)
-    context.reserve(plan.scf_space(cholesky.width, context.threads), "the SCF")
-    orbitals = _orbitals(plan, hcore, cholesky, checkpoint)
-    with context.phase("scf", shown=False):
-        hamiltonian = fold_core(cholesky, orbitals, plan.space)
-    warn_of_split_level(orbitals, hamiltonian)
-    warn_of_magnification(plan.mol, hamiltonian.coeff, plan.tol)
-    context.reserve(plan.write_space(cholesky.width, context.threads), "the transformation")
+def _write(plan: Plan, record: MoleculeRecord, parts: Parts) -> dict[str, Any]:
+    comm = plan.context.comm
     with ExitStack() as stack:
         partial: list[Path] = []
         opening = atomic_file(plan.output, force=plan.force)
         comm.bcast_from_root(lambda: partial.append(stack.enter_context(opening)))
-        path = partial[0] if partial else None
-        mo = [to_orbitals(cholesky, coeff) for coeff in hamiltonian.coeff]
-        write_result(path, record, orbitals, hamiltonian, ao=cholesky, mo=mo, save_ao=plan.save_ao)
-        with context.phase("sync", shown=False):
+        write_result(partial[0] if partial else None, record, parts)
+        with plan.context.phase("sync", shown=False):
             comm.bcast_from_root(stack.close)
-    return describe_result(plan.output, plan.mol, cholesky, orbitals, hamiltonian, plan.save_ao)
-
-
-def _core_hamiltonian(plan: Plan) -> Floats:
-    """Before the vectors take the memory that X2C needs for a moment."""
-    if plan.given is not None:
-        return plan.given.hcore
-    context = plan.context
-    with (
-        context.phase("x2c") if plan.x2c else nullcontext(),
-        library_threads(blas=context.threads if plan.x2c else 1, openmp=context.threads),
-    ):
-        return context.comm.bcast_from_root(lambda: core_hamiltonian(plan.mol, x2c=plan.x2c))
-
-
-def _orbitals(plan: Plan, hcore: Floats, cholesky: Cholesky, checkpoint: Checkpoint) -> Orbitals:
-    if plan.given is not None:
-        with plan.context.phase("scf"):
-            given = evaluate(plan.given, cholesky)
-            if plan.expected is not None:
-                warn_of_disagreement(plan.expected, given, cholesky)
-        return given
-    orbitals = checkpoint.saved_orbitals()
-    if orbitals is None:
-        guess = checkpoint.saved_density()
-        orbitals = solve_scf(cholesky, plan.reference, hcore, guess, checkpoint.save_density)
-        orbitals = replace(orbitals, x2c=plan.x2c, custom=not has_default_constants(plan.mol))
-        checkpoint.save_orbitals(orbitals)
-    return orbitals
+    return describe_result(plan.output, plan.mol, parts)

@@ -15,6 +15,7 @@ class Options:
     """Not yet checked. ``eritrans.run`` documents each."""
 
     tol: float = 1e-6
+    mo_tol: float | None = None
     basis: str | None = None
     charge: int | None = None
     multiplicity: int | None = None

@@ -10,8 +10,10 @@ from eritrans._types import Mole
 from eritrans.errors import EritransWarning
 from eritrans.factor import workspace
 from eritrans.factor.cholesky import pair_count
-from eritrans.factor.estimate import Estimate, estimate
-from eritrans.meanfield.active import ActiveSpace
+from eritrans.factor.estimate import Estimate, MoEstimate, estimate
+from eritrans.factor.mo.floor import check_reachable
+from eritrans.factor.storage import PROBE_BATCH
+from eritrans.meanfield.active import ActiveSpace, split_orbitals
 from eritrans.meanfield.agreement import Expected
 from eritrans.meanfield.hcore import x2c_space
 from eritrans.meanfield.orbitals import Orbitals
@@ -43,6 +45,7 @@ class Plan:
     given: Orbitals | None = None
     expected: Expected | None = None
     x2c: bool = False
+    mo_tol: float | None = None
     scratch: Path | None = None
     save_ao: bool = False
     force: bool = False
@@ -52,6 +55,15 @@ class Plan:
     @cached_property
     def size(self) -> Estimate:
         return estimate(self.mol, self.tol)
+
+    @cached_property
+    def mo_size(self) -> MoEstimate | None:
+        sets = 2 if self.reference == "uhf" else 1
+        return MoEstimate.of(self.mol, self.norb, sets, self.mo_tol) if self.mo_tol else None
+
+    @property
+    def rank(self) -> int:
+        return (self.mo_size or self.size).rank
 
     @property
     def norb(self) -> int:
@@ -65,8 +77,13 @@ class Plan:
 
     def output_bytes(self) -> int:
         spins, n = 2 if self.reference == "uhf" else 1, self.size.nao
-        width = spins * pair_count(self.norb) + self.save_ao * self.size.pairs
-        return 8 * (self.size.rank * width + 3 * spins * n * n)
+        ao = self.save_ao * self.size.rank * self.size.pairs
+        return 8 * (self.rank * spins * pair_count(self.norb) + ao + 3 * spins * n * n)
+
+    def vector_bytes(self) -> int:
+        """The most that the vectors of any phase take, on all processes together."""
+        mo = self.mo_size.vector_bytes if self.mo_size else 0
+        return max(self.size.vector_bytes, mo + self.save_ao * self.size.vector_bytes)
 
     def hcore_space(self) -> int:
         return x2c_space(self.mol) if self.x2c and self.given is None else 0
@@ -85,6 +102,10 @@ class Plan:
             # The SCF leaves behind the modules that PySCF imports on the way.
             writing = self.write_space(pairs, threads) + 20 * memory.MB
             later = max(self.scf_space(pairs, threads), writing, self.hcore_space())
+            if self.mo_size:
+                later = max(
+                    later, workspace.mo_decomposition(self.mo_size, threads) + 20 * memory.MB
+                )
             return max(workspace.decomposition(self.size, threads), later + memory.growth(threads))
 
         return self.context.fit_threads(need)
@@ -92,7 +113,7 @@ class Plan:
     def describe(self) -> dict[str, Any]:
         """What a dry run reports. Memory is for each process, and sizes are in bytes."""
         least = self.context.least_memory(self.work_space())
-        vectors = self.size.vector_bytes // self.context.comm.size
+        vectors = self.vector_bytes() // self.context.comm.size
         nalpha, nbeta = (int(count) - self.space.frozen for count in self.mol.nelec)
         return (
             describe_molecule(self.mol)
@@ -100,6 +121,7 @@ class Plan:
             | {
                 "output": str(self.output),
                 "tol": self.tol,
+                "mo_tol": self.mo_tol,
                 "reference": self.reference,
                 "x2c": self.x2c,
                 "norb": self.norb,
@@ -107,18 +129,32 @@ class Plan:
                 "nalpha": nalpha,
                 "nbeta": nbeta,
                 "max_memory": self.context.limit,
-                "estimated_rank": self.size.rank,
+                "estimated_rank": self.rank,
                 "estimated_memory": least + vectors,
                 "least_memory": least,
                 "estimated_file_size": self.output_bytes(),
                 "estimated_scratch": self.scratch_bytes(),
             }
+            | self._exact_pass()
         )
+
+    def _exact_pass(self) -> dict[str, Any]:
+        """What an MO tolerance adds, summed over the processes."""
+        if not (size := self.mo_size):
+            return {}
+        least = workspace.mo_pass(size, PROBE_BATCH, self.context.threads)
+        free = max(0, self.context.limit - self.context.least_memory(least))
+        passes = 1 if size.whole else -(-size.probes // workspace.probes_that_fit(size, free))
+        return {
+            "estimated_passes": passes,
+            "estimated_exact_integrals": passes * pair_count(size.ao.pairs),
+            "estimated_flops": size.flops,
+        }
 
     def scratch_bytes(self) -> int:
         """The vectors that will not fit in this process's memory."""
         room = self.context.limit - self.context.least_memory(self.work_space())
-        vectors = self.size.vector_bytes // self.context.comm.size
+        vectors = self.vector_bytes() // self.context.comm.size
         return max(0, vectors - max(0, room - blocks.resident_bytes()))
 
     def check(self) -> None:
@@ -126,6 +162,12 @@ class Plan:
         comm = self.context.comm
         comm.bcast_from_root(lambda: check_output(self.output, force=self.force))
         self.context.check_memory(self.work_space(), "this run")
+        if self.mo_tol and self.mo_size:
+            tol, whole = self.mo_tol, self.mo_size.whole
+            coeffs = split_orbitals(self.given, self.space)[0] if self.given else None
+            # The SCF's worst virtual orbitals can be foreseen only if they are all stored.
+            if coeffs or self.space.count is None:
+                comm.bcast_from_root(lambda: check_reachable(self.mol, coeffs, tol, whole=whole))
         comm.bcast_from_root(lambda: self.check_disk(self.scratch_bytes() * comm.processes_on_node))
 
     def check_dry(self) -> None:

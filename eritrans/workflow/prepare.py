@@ -46,6 +46,7 @@ def prepare(given: Any, output: Any, options: Options) -> Plan:
             given=source.orbitals,
             expected=source.expected,
             x2c=source.x2c,
+            mo_tol=None if options.mo_tol is None else check_tol(options.mo_tol),
             scratch=None if options.scratch is None else context.scratch,
             save_ao=bool(options.save_ao),
             force=options.force,

@@ -79,6 +79,7 @@ def test_the_wrapper_refuses_indices_that_would_leave_their_arrays(field):
 def test_without_the_c_kernel_the_twin_works_and_says_so_once(monkeypatch, request, tmp_path):
     monkeypatch.setattr(library, "_builds", list)
     library.library.cache_clear()
+    library.warn_of_missing_kernel.cache_clear()
     request.addfinalizer(library.library.cache_clear)
     mol = molecule()
     with pytest.warns(eritrans.EritransWarning, match="C kernel is not built") as caught:

@@ -37,7 +37,7 @@ main(sys.argv[5:])
 """
 PLACES = {
     "pivots": ("eritrans.integrals.matrix", "EriMatrix", "fill", 20),
-    "vectors": ("eritrans.workflow.checkpoint", "Checkpoint", "save_tile", 5),
+    "vectors": ("eritrans.workflow.checkpoint", "Checkpoint", "save_segment", 5),
     "scf": ("eritrans.workflow.checkpoint", "Checkpoint", "save_density", 4),
     "transform": ("eritrans.dense.congruence", "Congruence", "__call__", 3),
 }
@@ -185,7 +185,7 @@ def test_a_checkpoint_from_other_inputs_is_refused_and_kept(
 
 
 @pytest.mark.parametrize(
-    "pattern", ["*tile*.bin", "*tile*.npz", "*pivots*", "*orbitals*", "*.json"]
+    "pattern", ["*vectors*.bin", "*vectors*.npz", "*pivots*", "*orbitals*", "*.json"]
 )
 def test_damaged_checkpoint_files_are_done_again(
     pattern, killed, undisturbed, tmp_path, monkeypatch

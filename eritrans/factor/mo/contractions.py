@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from eritrans._types import Floats, Ints
+from eritrans._types import Floats, Ints, Reals
 from eritrans.dense import blas
-from eritrans.dense.half import HalfTransform
+from eritrans.dense.slab import aligned_copy
 from eritrans.factor import strips
 from eritrans.factor.cholesky import pair_count
 from eritrans.factor.mo.direct import Panel
-from eritrans.factor.storage import batches
+from eritrans.factor.storage import ORBITAL_BATCH, batches
 from eritrans.factor.transform import transformation
 from eritrans.runtime.blocks import allocate
 from eritrans.runtime.threads import Pool
 
-_ROWS = 16  # of a panel, in one task
+_ROWS = 24  # of a panel, in one task
 
 
 def _multiplicity(pairs: Ints) -> Floats:
@@ -26,11 +26,12 @@ class WholeMatrix:
 
     def __init__(self, coeffs: list[Floats]) -> None:
         self._coeffs = coeffs
+        self._transform = transformation(coeffs)
         width = len(coeffs) * pair_count(coeffs[0].shape[1])
         self.total = allocate(width, width)
 
     def add(self, panel: Panel, pool: Pool) -> None:
-        transform = transformation([c[: panel.nao] for c in self._coeffs], *panel.pairs.T)
+        transform = self._transform
         own, (p, q) = panel.pairs[panel.rows], np.tril_indices(self._coeffs[0].shape[1])
         left, right = np.empty((2, len(own), len(self.total)))
 
@@ -39,7 +40,7 @@ class WholeMatrix:
             a, b = own[part].T
             products = [c[a][:, p] * c[b][:, q] + c[b][:, p] * c[a][:, q] for c in self._coeffs]
             left[part] = np.hstack(products) * (_multiplicity(own[part]) / 2)[:, None]
-            right[part] = transform(panel.values[part])
+            right[part] = transform(panel.slab[part])
 
         list(pool.map(task, batches(len(own), _ROWS)))
         strips.accumulate(self.total, left.T, right, pool)
@@ -53,30 +54,30 @@ class Diagonal:
     """(pq|pq) for all p >= q of one or two sets of orbitals, in O(m^2) memory."""
 
     def __init__(self, coeffs: list[Floats]) -> None:
-        self._coeffs, m = coeffs, coeffs[0].shape[1]
+        self._coeffs, m = [aligned_copy(c, np.float64) for c in coeffs], coeffs[0].shape[1]
         self.total = np.zeros((len(coeffs), m, m))
 
     def add(self, panel: Panel, pool: Pool) -> None:
         for total, coeff in zip(self.total, self._coeffs, strict=True):
-            self._add(total, coeff[: panel.nao], panel, pool)
+            self._add(total, coeff[: panel.slab.pattern.n], panel, pool)
 
-    def _add(self, total: Floats, c: Floats, panel: Panel, pool: Pool) -> None:
-        half, own = HalfTransform(c, *panel.pairs.T), panel.pairs[panel.rows]
-        weights = _multiplicity(own)
+    def _add(self, total: Floats, c: Reals, panel: Panel, pool: Pool) -> None:
+        own = panel.pairs[panel.rows]
+        # Rows that share their first AO are summed before the last product.
+        firsts, which = np.unique(own[:, 0], return_inverse=True)
+        weights = (which == np.arange(len(firsts))[:, None]) * _multiplicity(own)
 
-        def task(rows: Ints) -> Floats:
-            """The rows share their first AO, so that the last step is taken once for all."""
-            exchange = np.zeros(c.shape[::-1])
-            for start, stop in batches(len(rows), 4):
-                some = rows[start:stop]
-                scale = c[own[some, 1]] * weights[some, None]
-                exchange += np.einsum("iq,iqc->qc", scale, half(panel.values[some]))
-            return exchange @ c * c[own[rows[0], 0]]
+        def task(bounds: tuple[int, int]) -> None:
+            q = slice(*bounds)
+            exchange = np.zeros((len(c), len(firsts), bounds[1] - bounds[0]))
+            for start, stop in batches(len(own), 2 * _ROWS):
+                half = panel.slab[start:stop].times(c[:, q])
+                half *= c[own[start:stop, 1], q]
+                exchange += weights[:, start:stop] @ half
+            products = (c.T @ exchange.reshape(len(c), -1)).reshape(-1, *exchange.shape[1:])
+            total[:, q] += np.einsum("ap,paq->pq", c[firsts], products)
 
-        same = [np.flatnonzero(own[:, 0] == a) for a in np.unique(own[:, 0])]
-        jobs = [rows[start:stop] for rows in same for start, stop in batches(len(rows), 2 * _ROWS)]
-        for part in pool.stream(task, jobs):
-            total += part
+        list(pool.map(task, batches(c.shape[1], ORBITAL_BATCH // 2)))
 
     def result(self) -> Floats:
         lower = np.tril_indices(self.total.shape[1])
@@ -91,9 +92,9 @@ class Products:
 
     def add(self, panel: Panel, pool: Pool) -> None:
         def task(columns: slice) -> Floats:
-            block = panel.values[:, columns]
-            blas.add_product(self.total[columns], block.T, self._probes[panel.rows])
-            return block @ self._probes[columns]
+            block = panel.slab.values[columns]
+            blas.add_product(self.total[columns], block, self._probes[panel.rows])
+            return block.T @ self._probes[columns]
 
         products = sum(pool.stream(task, panel.chunks))
         self.total[panel.rows] += products  # only now: a task adds to these rows too
@@ -108,26 +109,24 @@ class Fields:
         self.total = np.zeros((2, *densities.shape))
 
     def add(self, panel: Panel, pool: Pool) -> None:
-        (c, d), own, n = panel.pairs.T, panel.pairs[panel.rows], panel.nao
-        scatter, weights, packed = c * n + d, _multiplicity(own), self._packed[:, : len(c)]
-        spins = len(packed)
+        (c, d), own, n = panel.pairs.T, panel.pairs[panel.rows], panel.slab.pattern.n
+        values, packed, (j, k) = panel.slab.values, self._packed[:, : len(c)], self.total
 
-        def task(bounds: tuple[int, int]) -> Floats:
-            lower, out = np.zeros((n, n)), np.empty((bounds[1] - bounds[0], 2 * spins, n))
-            for i, product in enumerate(out, bounds[0]):
-                lower.reshape(-1)[scatter] = panel.values[i]
-                left = self._densities[:, own[i, ::-1], :n].reshape(2 * spins, n)
-                blas.times_symmetric(product, np.ascontiguousarray(left), lower)
-            return out
+        def task(bounds: tuple[int, int]) -> Reals:
+            """(s, w, 2, n): each row's matrix times the density's columns b and a."""
+            pairs = own[slice(*bounds)]
+            aos, places = np.unique(pairs[:, ::-1], return_inverse=True)
+            index = slice(None), np.arange(len(pairs))[:, None], places.reshape(-1, 2)
+            slab = panel.slab[slice(*bounds)]
+            halves = (slab.times(np.ascontiguousarray(dm[:n, aos])) for dm in self._densities)
+            return np.array([half[index].transpose(1, 2, 0) for half in halves])
 
         products = pool.map(task, batches(len(own), _ROWS))
-        j, k = self.total
-        j[:, c, d] += packed[:, panel.rows] @ panel.values
-        j[:, own[:, 0], own[:, 1]] += packed @ panel.values.T
-        rows = np.concatenate(list(products)).reshape(len(own), spins, 2, n)
-        rows *= weights[:, None, None, None] / 2
-        for spin in range(spins):
-            np.add.at(k[spin, :, :n], own, rows[:, spin])
+        j[:, c, d] += packed[:, panel.rows] @ values.T
+        j[:, own[:, 0], own[:, 1]] += packed @ values
+        rows = np.concatenate(list(products), axis=1) * (_multiplicity(own) / 2)[:, None, None]
+        for total, spin in zip(k, rows, strict=True):
+            np.add.at(total[:, :n], own, spin)
 
     def result(self) -> tuple[Floats, Floats]:
         j, k = self.total

@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from eritrans._types import Floats, Mole
-from eritrans.errors import CalculationError, InputError
+from eritrans.errors import CalculationError
 from eritrans.factor import strips, workspace
 from eritrans.factor.cholesky import Cholesky
 from eritrans.factor.compress import Ordered, factor_matrix, principal_components, split, stack
 from eritrans.factor.estimate import MoEstimate, pivot_tol
 from eritrans.factor.mo.contractions import Diagonal, Fields, Products, WholeMatrix
 from eritrans.factor.mo.direct import Contraction, PassRestart, run_pass
+from eritrans.factor.mo.floor import check_floor, round_up, rounding_floor
 from eritrans.factor.mo.nystrom import Probes
-from eritrans.factor.mo.screening import Screening, rounding_floor
+from eritrans.factor.mo.screening import Screening
 from eritrans.factor.pivots import find_pivots
 from eritrans.factor.storage import PROBE_BATCH, Stacked, batches
 from eritrans.factor.transform import vectors_over
@@ -25,7 +26,6 @@ from eritrans.runtime.frontend import option
 
 # Shares of the tolerance: with the whole matrix at hand, and where a Nystrom step magnifies noise.
 _SCREENING = 0.1, 0.02
-_ROUNDING = 0.4, 0.1
 _ENOUGH = 0.8  # a residual above this share of the tolerance calls for more probes
 _FIELD = 1e-7  # Eh; the most that screening may do to the frozen orbitals' field, by its bound
 _MOST_STEPS = 6
@@ -37,21 +37,6 @@ class MoVectors:
 
     sets: list[Cholesky]
     fields: tuple[Floats, Floats] | None
-
-
-def least_tol(floor: float, *, whole: bool = True) -> float:
-    """The tightest tolerance that a rounding floor allows, rounded up to one digit."""
-    least = max(floor / _ROUNDING[not whole], 1e-300)
-    unit = 10.0 ** math.floor(math.log10(least))
-    return float(f"{math.ceil(least / unit) * unit:.0e}")
-
-
-def below_floor(tol: float, least: float) -> InputError:
-    return InputError(
-        f"{option('mo_tol')} {tol:g} cannot be met: these orbitals have such large coefficients, "
-        "as near-linear dependence in a basis gives, that rounding in the AO integrals may add "
-        f"more. {least:g} can be met; or leave out the highest virtual orbitals."
-    )
 
 
 def decompose_mo(
@@ -85,7 +70,7 @@ def decompose_mo(
 def _missed(tol: float, reached: float) -> CalculationError:
     return CalculationError(
         f"Rounding in the integrals leaves an MO error of {reached:.1e}, too near the tolerance "
-        f"{tol:g}. Choose {option('mo_tol')} {least_tol(reached):g}, or fewer virtual orbitals."
+        f"{tol:g}. Choose {option('mo_tol', round_up(2 * reached))}, or fewer virtual orbitals."
     )
 
 
@@ -110,8 +95,7 @@ class _Job:
         with context.phase("diagonal", shown=False):
             self._screening = Screening(mol, sizes, allowed, pivot_tol(tol))
         floor = rounding_floor(coeffs, self._screening.diagonal)
-        if floor > _ROUNDING[not self.size.whole] * tol:
-            raise below_floor(tol, least_tol(floor, whole=self.size.whole))
+        check_floor(floor, tol, whole=self.size.whole)
         self.slack = self._screening.error + floor
         self._eri = self._screening.for_pass
         self.size = self.size.with_pairs(len(self._eri.pairs))

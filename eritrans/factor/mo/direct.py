@@ -12,10 +12,12 @@ from typing import Protocol
 import numpy as np
 
 from eritrans._types import Floats, Ints
+from eritrans.dense.slab import Pattern, Slab
 from eritrans.factor import workspace
 from eritrans.factor.tiles import cut_between
 from eritrans.integrals.matrix import EriMatrix
 from eritrans.integrals.shells import Groups
+from eritrans.runtime.blocks import allocate
 from eritrans.runtime.context import Context
 from eritrans.runtime.threads import Pool
 
@@ -29,15 +31,13 @@ class Panel:
 
     Attributes:
         pairs: (stop, 2), the AO pairs of its columns. Its own rows are the last of them.
-        values: (w, stop).
-        nao: Only AOs below this number take part.
+        slab: Each of its w rows as a symmetric matrix, over the AOs that take part.
         chunks: The columns, cut into tasks.
     """
 
     rows: slice
     pairs: Ints
-    values: Floats
-    nao: int
+    slab: Slab
     chunks: list[slice]
 
 
@@ -73,11 +73,12 @@ def run_pass(
     # The work up to a row grows as its square.
     cuts = (len(panels) * np.sqrt(np.linspace(0, 1, _STAGES + 1))).astype(int)
     done = comm.bcast_from_root(lambda: restart.load_sums(key, sums) if restart else 0)
+    buffer = allocate(1, max((p.stop * (p.stop - p.start) for p in panels), default=0))[0]
     saved = time.monotonic()
     with context.phase("exact pass") as advance, context.pool() as pool:
         for stage, (first, last) in list(enumerate(pairwise(cuts), 1))[done:]:
             for part in panels[first:last][(comm.rank - first) % comm.size :: comm.size]:
-                panel = _fill(eri, part, chunks, pool)
+                panel = _fill(eri, part, chunks, buffer, pool)
                 for each in contractions:
                     each.add(panel, pool)
                 del panel
@@ -98,14 +99,17 @@ def _cut(eri: EriMatrix, size: int) -> list[slice]:
     return [slice(int(part[0]), int(part[-1]) + 1) for part in parts]
 
 
-def _fill(eri: EriMatrix, rows: slice, chunks: list[tuple[slice, Groups]], pool: Pool) -> Panel:
-    kets = eri.group(np.arange(rows.start, rows.stop))
-    jobs = [(part, bras) for part, bras in chunks if part.stop <= rows.start]
+def _fill(
+    eri: EriMatrix, rows: slice, chunks: list[tuple[slice, Groups]], buffer: Floats, pool: Pool
+) -> Panel:
+    own = eri.group(np.arange(rows.start, rows.stop))
+    jobs = [(part, kets) for part, kets in chunks if part.stop <= rows.start]
     if (reached := jobs[-1][0].stop if jobs else 0) < rows.start:
         jobs.append((slice(reached, rows.start), eri.group(np.arange(reached, rows.start))))
-    jobs.append((rows, kets))
-    values = np.empty((rows.stop - rows.start, rows.stop))
-    list(pool.map(lambda job: eri.fill(values[:, job[0]], kets, job[1]), jobs))
-    values[:, rows] *= 0.5
+    jobs.append((rows, own))
+    values = buffer[: rows.stop * (rows.stop - rows.start)].reshape(rows.stop, -1)
+    list(pool.map(lambda job: eri.fill(values[job[0]], job[1], own), jobs))
+    values[rows] *= 0.5
     pairs = eri.pairs[: rows.stop]
-    return Panel(rows, pairs, values, int(pairs.max()) + 1, [part for part, _ in jobs])
+    slab = Slab(values, Pattern(int(pairs.max()) + 1, *pairs.T))
+    return Panel(rows, pairs, slab, [part for part, _ in jobs])

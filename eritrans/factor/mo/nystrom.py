@@ -10,6 +10,7 @@ import numpy as np
 
 from eritrans._types import Floats, Ints
 from eritrans.dense import blas
+from eritrans.dense.slab import Pattern, Slab
 from eritrans.factor import strips
 from eritrans.factor.cholesky import packed_index, pair_count
 from eritrans.factor.compress import stack
@@ -34,17 +35,19 @@ class Probes:
     def over_aos(self, numbers: list[int]) -> Floats:
         """(k, j): each probe as a combination of the AO pairs."""
         p, q = np.tril_indices(self._coeffs[0].shape[1])
-        maps = [transformation([c.T], p, q) for c in self._coeffs]
+        maps = [transformation([c.T]) for c in self._coeffs]
+        pattern = Pattern(self._coeffs[0].shape[1], p, q)
         places, (a, b) = packed_index(self._pairs), self._pairs.T
         out = allocate(len(places), PROBE_BATCH * len(numbers))
 
         def task(i: int) -> None:
             parts = batches(self._width, TILE_WIDTH)
             whole = np.hstack([self.on_strip([numbers[i]], slice(*part)) for part in parts])
-            for start, stop in batches(PROBE_BATCH, 8):
-                sets = zip(maps, np.split(whole[start:stop], len(maps), axis=1), strict=True)
-                total = np.sum([back(each * (1 + (p == q)))[:, places] for back, each in sets], 0)
-                out[:, i * PROBE_BATCH :][:, start:stop] = (total / (1 + (a == b))).T
+            total = out[:, i * PROBE_BATCH :][:, :PROBE_BATCH]
+            for back, each in zip(maps, np.split(whole, len(maps), axis=1), strict=True):
+                each *= 1 + (p == q)
+                total += back(Slab.of(each, pattern)).T[places]
+            total /= 1 + (a == b)[:, None]
 
         with self._context.phase("probes", shown=False), self._context.pool() as pool:
             list(pool.map(task, range(len(numbers))))
@@ -53,10 +56,11 @@ class Probes:
     def to_orbitals(self, products: Floats, numbers: list[int]) -> list[tuple[int, Block]]:
         """This process's batches of A G, by number, from their (k, j) products over AO pairs."""
         context, comm = self._context, self._context.comm
-        transform = transformation(self._coeffs, *self._pairs.T)
+        transform = transformation(self._coeffs)
+        pattern = Pattern(len(self._coeffs[0]), *self._pairs.T)
 
         def task(i: int) -> tuple[int, Block]:
-            values = products[:, i * PROBE_BATCH :][:, :PROBE_BATCH].T.copy()
+            values = Slab(products[:, i * PROBE_BATCH :][:, :PROBE_BATCH].copy(), pattern)
             return numbers[i], strips.store_transposed(transform(values), context)
 
         with context.phase("probes", shown=False), context.pool() as pool:

@@ -1,4 +1,4 @@
-"""Screening and rounding, as orbital coefficients magnify them."""
+"""Screening by a bound on its effect on the MO integrals."""
 
 import numpy as np
 
@@ -6,17 +6,7 @@ from eritrans._types import Floats, Mole
 from eritrans.integrals.matrix import EriMatrix, pair_cutoff
 
 _PAIR_SHARE = 0.1  # of the allowed error, for the pairs that are dropped before they are weighed
-_ROUNDING = 2e-15  # the relative error of an AO integral and of the sums over them
 _CLASSES = 80  # powers of two by which shell pairs are weighed; lighter ones share the last
-
-
-def rounding_floor(coeffs: list[Floats], diagonal: Floats) -> float:
-    """What rounding may add to an MO integral, given the (n, n) integrals (ab|ab).
-
-    The errors of the AO integrals add in quadrature, each weighted by four coefficients.
-    """
-    squares = [np.square(c) for c in coeffs]
-    return _ROUNDING * max(float((s.T @ diagonal @ s).max(initial=0.0)) for s in squares)
 
 
 class Screening:
@@ -39,8 +29,7 @@ class Screening:
         cutoff = min(_PAIR_SHARE * allowed / magnification, pair_cutoff(mol, tol))
         eri = EriMatrix(mol, tol, cutoff)
         (a, b), schwarz = eri.pairs.T, np.sqrt(eri.diagonal)
-        self.diagonal = np.zeros((eri.nao, eri.nao))
-        self.diagonal[a, b] = self.diagonal[b, a] = eri.diagonal
+        self.diagonal = eri.square_diagonal()
 
         # Shell pairs fall into classes by weight. A quartet is skipped by the sum of two classes.
         largest = sizes.max(axis=1, initial=0.0)

@@ -56,7 +56,7 @@ def _verify(contents: Contents, context: Context, report: Report) -> None:
         error = stored.determinant(contents, advance)[1] - energy
     report.compare(error, 1e-8 + 1e-13 * abs(energy), "The energy from /mo differs from /scf's")
 
-    exact = Exact(contents.mol, tol, contents.pair_cutoff, context)
+    exact = Exact(contents.mol, tol, contents.decomposition.pair_cutoff, context)
     one_body = OneBody(contents, exact)
     one_body.check_orbitals(report)
     one_body.check_stored_hcore(report)

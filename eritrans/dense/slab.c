@@ -1,0 +1,146 @@
+/* Products of many sparse symmetric matrices, on one pattern, with a dense matrix.
+ *
+ * For each index a this is a small matrix product over a's stored partners. BLAS would need both
+ * operands gathered first, which costs about as much as the product.
+ * The caller (slab.py) checks every size. Nothing is shared between calls.
+ */
+#include <stdint.h>
+#include <string.h>
+
+/* A matrix of which term j of a sum takes row index[j]. */
+typedef struct {
+    const void *data;
+    const int32_t *index;
+    int64_t stride, count; /* in elements: between rows, and in one row */
+} Operand;
+
+/* The rows that the next index will need, which are far apart in memory. */
+typedef struct {
+    const Operand *values;
+    int64_t size, next, stop, step;
+} Ahead;
+
+static inline void prefetch(Ahead *ahead)
+{
+    const Operand *v = ahead->values;
+    for (int64_t i = 0; i < ahead->step && ahead->next < ahead->stop; i++, ahead->next++) {
+        const char *row = (const char *)v->data + v->index[ahead->next] * v->stride * ahead->size;
+        for (int64_t byte = 0; byte < v->count * ahead->size; byte += 64)
+            __builtin_prefetch(row + byte, 0, 2);
+    }
+}
+
+#define JOIN_(a, b) a##b
+#define JOIN(a, b) JOIN_(a, b)
+#define UNROLL _Pragma("GCC unroll 12")
+
+#define TARGET
+#define BYTES 16
+#ifdef __aarch64__
+#define REGISTERS 32
+#else
+#define REGISTERS 16
+#endif
+#define NAME half_double
+#define REAL double
+#include "slab_kernel.h"
+#define NAME half_single
+#define REAL float
+#include "slab_kernel.h"
+
+#ifdef __x86_64__
+#undef TARGET
+#undef BYTES
+#define TARGET __attribute__((target("avx2,fma")))
+#define BYTES 32
+#define NAME half_double_avx2
+#define REAL double
+#include "slab_kernel.h"
+#define NAME half_single_avx2
+#define REAL float
+#include "slab_kernel.h"
+
+#undef TARGET
+#undef BYTES
+#undef REGISTERS
+#define TARGET __attribute__((target("avx512f")))
+#define BYTES 64
+#define REGISTERS 32
+#define NAME half_double_avx512
+#define REAL double
+#include "slab_kernel.h"
+#define NAME half_single_avx512
+#define REAL float
+#include "slab_kernel.h"
+#endif
+
+/* The longest vector that this processor has, in bytes. */
+int64_t eritrans_vector_bytes(void)
+{
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx512f"))
+        return 64;
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return 32;
+#endif
+    return 16;
+}
+
+/* out[a, x, y] = sum of p[., x] q[., y] over the terms start[a] to start[a + 1] - 1.
+ * `values` is whichever of p and q is too large for the cache. */
+void eritrans_half(int64_t single, int64_t vector_bytes, int64_t n, const int64_t *start,
+                   const Operand *p, const Operand *q, const Operand *values, void *out)
+{
+    void (*half)(int64_t, const int64_t *, const Operand *, const Operand *, const Operand *,
+                 void *) = single ? half_single : half_double;
+#ifdef __x86_64__
+    const int64_t row = q->count * (single ? 4 : 8);
+    if (vector_bytes >= 64 && row >= 64)
+        half = single ? half_single_avx512 : half_double_avx512;
+    else if (vector_bytes >= 32 && row >= 32)
+        half = single ? half_single_avx2 : half_double_avx2;
+#endif
+    half(n, start, p, q, values, out);
+}
+
+/* For each index below n, the k pairs that hold it and their other indices, by a counting sort.
+ * `start` has n + 2 zeros; `pair` and `partner` have room for 2 k. Returns 1 for a bad index. */
+int eritrans_partners(int64_t n, int64_t k, const int64_t *rows, const int64_t *cols,
+                      int64_t *start, int32_t *pair, int32_t *partner)
+{
+    for (int64_t i = 0; i < k; i++) {
+        if (rows[i] < 0 || rows[i] >= n || cols[i] < 0 || cols[i] >= n)
+            return 1;
+        start[rows[i] + 2]++;
+        start[cols[i] + 2] += rows[i] != cols[i];
+    }
+    for (int64_t a = 0; a < n; a++)
+        start[a + 2] += start[a + 1];
+    for (int64_t i = 0; i < k; i++) {
+        int64_t at = start[rows[i] + 1]++;
+        pair[at] = (int32_t)i, partner[at] = (int32_t)cols[i];
+        if (rows[i] != cols[i]) {
+            at = start[cols[i] + 1]++;
+            pair[at] = (int32_t)i, partner[at] = (int32_t)rows[i];
+        }
+    }
+    return 0;
+}
+
+/* Copy block[p - first, v, q - first] to out[v, p (p + 1) / 2 + q], wherever q <= p. */
+void eritrans_pack_lower(int64_t single, int64_t first, int64_t rows, int64_t vectors,
+                         int64_t cols, const void *block, double *out, int64_t stride)
+{
+    for (int64_t i = 0; i < rows; i++) {
+        const int64_t p = first + i, count = i < cols ? i + 1 : cols;
+        for (int64_t v = 0; v < vectors; v++) {
+            double *to = out + v * stride + p * (p + 1) / 2 + first;
+            const int64_t from = (i * vectors + v) * cols;
+            if (single)
+                for (int64_t q = 0; q < count; q++)
+                    to[q] = ((const float *)block)[from + q];
+            else
+                memcpy(to, (const double *)block + from, sizeof(double) * count);
+        }
+    }
+}
