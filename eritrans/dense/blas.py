@@ -14,6 +14,8 @@ from scipy.linalg import cython_blas
 
 from eritrans._types import Floats, Reals
 
+_SMALL_SOLVE = 128
+
 
 @cache
 def _routine(name: str) -> tuple[Any, Any]:
@@ -69,5 +71,11 @@ def add_product(c: Reals, a: Reals, b: Reals, scale: float = 1.0) -> None:
 def solve_lower(lower: Floats, b: Floats) -> None:
     """B = L^-1 B, for lower triangular L."""
     _require(lower.shape == (len(b), len(b)))
-    if b.size:
+    if len(b) > _SMALL_SOLVE:
+        # By halves, since GEMM runs at twice the rate of OpenBLAS's TRSM.
+        half = len(b) // 32 * 16
+        solve_lower(lower[:half, :half], b[:half])
+        add_product(b[half:], lower[half:, :half], b[:half], -1.0)
+        solve_lower(lower[half:, half:], b[half:])
+    elif b.size:
         _call("trsm", b"R", b"U", b"N", b"N", b.shape[1], len(b), 1.0, lower, b)

@@ -30,6 +30,7 @@ static inline void prefetch(Ahead *ahead)
     }
 }
 
+#define TERMS 64 /* of a sum at once, whose rows then stay in the first-level cache */
 #define JOIN_(a, b) a##b
 #define JOIN(a, b) JOIN_(a, b)
 #define UNROLL _Pragma("GCC unroll 12")

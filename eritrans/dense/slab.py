@@ -7,7 +7,7 @@ import ctypes
 import math
 from ctypes import byref, c_int64, c_void_p
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -48,30 +48,44 @@ def aligned_copy(matrix: Reals, dtype: DTypeLike) -> Reals:
     return out
 
 
+class _Partners(NamedTuple):
+    """For index a, terms start[a] to start[a + 1] - 1 name a position and its other index."""
+
+    start: NDArray[np.int64]
+    pair: NDArray[np.int32]
+    partner: NDArray[np.int32]
+
+
 class Pattern:
     """The k distinct positions (row >= col) at which symmetric (n, n) matrices are stored."""
 
     def __init__(self, n: int, rows: Ints, cols: Ints) -> None:
-        self.n, self.size = n, len(rows)
-        if rows.shape != cols.shape or self.size >= 2**31:
+        if rows.shape != cols.shape or len(rows) >= 2**31:
             raise ValueError("the rows and columns of a pattern do not fit together")
-        rows, cols = (np.ascontiguousarray(x, dtype=np.int64) for x in (rows, cols))
-        self.flat: Ints = rows * n + cols
-        # For index a, terms start[a] to start[a + 1] - 1 name a position and its other index.
-        self.start = np.zeros(n + 2, dtype=np.int64)
-        self.pair: NDArray[np.int32]
-        self.partner: NDArray[np.int32]
-        if library():
-            self.pair, self.partner = np.empty((2, 2 * self.size), dtype=np.int32)
-            if _call("partners", n, self.size, rows, cols, self.start, self.pair, self.partner):
-                raise ValueError("a position lies outside the matrix")
-        else:
-            off = np.flatnonzero(rows != cols)
-            own, pair = np.append(rows, cols[off]), np.append(np.arange(self.size), off)
-            order = np.lexsort((pair, own))
-            self.start[:] = np.searchsorted(own[order], np.arange(n + 2))
-            self.pair = pair[order].astype(np.int32)
-            self.partner = np.append(cols, rows[off])[order].astype(np.int32)
+        self.n, self.rows, self.cols = n, rows, cols
+        self._partners: _Partners | None = None
+
+    def partners(self) -> _Partners:
+        """Made on first use, since J needs none."""
+        if self._partners is None:
+            self._partners = _find_partners(self.n, self.rows, self.cols)
+        return self._partners
+
+
+def _find_partners(n: int, rows: Ints, cols: Ints) -> _Partners:
+    rows, cols = (np.ascontiguousarray(x, dtype=np.int64) for x in (rows, cols))
+    if library():
+        found = _Partners(np.zeros(n + 2, np.int64), *np.empty((2, 2 * len(rows)), np.int32))
+        if _call("partners", n, len(rows), rows, cols, *found):
+            raise ValueError("a position lies outside the matrix")
+        return found
+    off = np.flatnonzero(rows != cols)
+    own, pair = np.append(rows, cols[off]), np.append(np.arange(len(rows)), off)
+    order = np.lexsort((pair, own))
+    partner = np.append(cols, rows[off])[order].astype(np.int32)
+    return _Partners(
+        np.searchsorted(own[order], np.arange(n + 2)), pair[order].astype(np.int32), partner
+    )
 
 
 @dataclass(frozen=True)
@@ -100,20 +114,25 @@ class Slab:
     def times(self, coeff: Reals, *, vectors_last: bool = False) -> Reals:
         """C_v X for an (n, p) matrix of the same precision: (n, b, p), or else (n, p, b)."""
         values, pattern = self.values, self.pattern
-        if len(values) != pattern.size or len(coeff) != pattern.n or coeff.dtype != values.dtype:
+        if (
+            len(values) != len(pattern.rows)
+            or len(coeff) != pattern.n
+            or coeff.dtype != values.dtype
+        ):
             raise ValueError("the matrix does not fit the slab")
-        left, right = (coeff, pattern.partner), (values, pattern.pair)
+        start, pair, partner = pattern.partners()
+        left, right = (coeff, partner), (values, pair)
         if not vectors_last:
             left, right = right, left
         out = aligned((pattern.n, left[0].shape[1], right[0].shape[1]), values.dtype)
         if not library():
             for a, product in enumerate(out):
-                terms = slice(*pattern.start[a : a + 2])
+                terms = slice(*start[a : a + 2])
                 np.matmul(left[0][left[1][terms]].T, right[0][right[1][terms]], out=product)
         elif out.size:
             p, q = _operand(*left), _operand(*right)
             single, large = values.dtype == np.float32, q if vectors_last else p
-            _call("half", single, _vector_bytes(), pattern.n, pattern.start, p, q, large, out)
+            _call("half", single, _vector_bytes(), pattern.n, start, p, q, large, out)
         return out
 
 

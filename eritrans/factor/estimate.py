@@ -32,10 +32,15 @@ class Estimate:
         return min(self.pairs, math.ceil(1.15 * self.rank))
 
 
+def expected_rank(nao: int, tol: float) -> int:
+    digits = -math.log10(tol)
+    return math.ceil(nao * (0.9 + 0.6 * digits + 0.115 * digits**2))
+
+
 def estimate(mol: Mole, tol: float, cutoff: float | None = None) -> Estimate:
     """Guess from the basis and the geometry alone, in milliseconds."""
     shells = Shells(mol)
-    nao, digits = len(shells.of_ao), -math.log10(tol)
+    nao = len(shells.of_ao)
     # Two shells' product falls off as exp(-ab / (a + b) R^2) in their smallest exponents.
     softest = np.array([mol.bas_exp(i).min() for i in range(shells.count)])
     centres = mol.atom_coords()[shells.atom]
@@ -46,7 +51,7 @@ def estimate(mol: Mole, tol: float, cutoff: float | None = None) -> Estimate:
         near = decay * np.square(centres - centres[i]).sum(axis=1) < reach
         reached += shells.width[i] * shells.width[near].sum()
     pairs = min(pair_count(nao), (int(reached * nao / shells.width[sample].sum()) + nao) // 2)
-    rank = min(pairs, math.ceil(nao * (0.9 + 0.6 * digits + 0.115 * digits**2)))
+    rank = min(pairs, expected_rank(nao, tol))
     return Estimate(nao, rank, pairs, int(shells.primitives.sum()))
 
 

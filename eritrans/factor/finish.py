@@ -4,6 +4,7 @@ Once sqrt(d_ab d_max) is small, with d the residual diagonal, so is every residu
 the pair ab. Its later elements can then be zero (Koch, Sanchez de Meras and Pedersen, 2003).
 """
 
+import threading
 from functools import cache
 
 import numpy as np
@@ -12,12 +13,13 @@ from eritrans._types import Floats, Reals
 from eritrans.factor import tiles as tiling
 from eritrans.factor.pivots import Pivots
 from eritrans.factor.slabs import Layout, Piece
-from eritrans.factor.storage import batches
+from eritrans.factor.storage import TILE_WIDTH, batches
 from eritrans.factor.tiles import Tile
 from eritrans.integrals.matrix import EriMatrix
 from eritrans.integrals.shells import Groups
+from eritrans.runtime.blocks import allocate
 
-_COMPACT_BELOW = 0.85  # the share of live rows at which a tile is worth narrowing
+_COMPACT_BELOW = 0.7  # the share of live rows at which a tile is worth narrowing
 _NOISE = 4e-16  # of a residual, relative to the diagonal that it was subtracted from
 
 
@@ -37,6 +39,7 @@ class Finisher:
         self._slabs = batches(pivots.rank, layouts[0].size * len(layouts))
         largest = np.maximum.accumulate(np.maximum(pivots.residual, eri.tol)[::-1])[::-1]
         self._finished_below = [cutoff**2 / largest[stop] for _, stop in self._slabs]
+        self._local = threading.local()
         self._kets = cache(self._kets_by_round)
 
     def _kets_by_round(self, depth: int) -> list[Groups]:
@@ -52,9 +55,9 @@ class Finisher:
 
     def __call__(self, tiles: list[Tile]) -> tuple[list[Piece], float]:
         """A piece for each process, and the largest residual. The list is emptied."""
-        rows, depth = np.concatenate([tile.rows for tile in tiles]), tiles[0].vectors.rows
-        vectors = np.empty((self._rank, len(rows)))
-        np.concatenate([tile.vectors.read() for tile in tiles], axis=1, out=vectors[:depth])
+        rows, depth = np.concatenate([tile.rows for tile in tiles]), tiles[0].depth
+        vectors = self._buffer(len(rows))
+        tiling.copy_vectors(tiles, vectors)
         tiles.clear()
         residual, noise = self._eri.diagonal[rows], _NOISE * self._eri.diagonal[rows]
         depths = np.zeros(len(rows), dtype=np.intp)
@@ -72,6 +75,8 @@ class Finisher:
                 if len(alive) < _COMPACT_BELOW * len(kept):
                     vectors, kept = vectors.take(alive, axis=1), kept[alive]
                     alive, bras = np.arange(len(kept)), None
+                elif (width := alive[-1] + 1) < len(kept):  # the smallest pairs come last
+                    vectors, kept, bras = vectors[:, :width], kept[:width], None
                 bras = bras or self._eri.group(rows[kept])
                 accepted, kets = rounds.pop(0)
                 self._eri.fill(vectors, kets, bras)
@@ -85,6 +90,12 @@ class Finisher:
             if not len(alive):
                 break
         return [Piece(rows, depths, each) for each in slabs], float(np.abs(residual).max())
+
+    def _buffer(self, width: int) -> Floats:
+        """Each thread reuses its own, since new pages cost as much as filling them."""
+        if len(getattr(self._local, "buffer", ())) <= self._rank * width:
+            self._local.buffer = allocate(self._rank + 1, max(width, TILE_WIDTH)).reshape(-1)
+        return self._local.buffer[: self._rank * width].reshape(self._rank, width)
 
     def _add_slab(self, slabs: list[list[Reals]], number: int, values: Floats) -> None:
         for process, layout in enumerate(self._layouts):

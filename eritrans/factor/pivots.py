@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from eritrans._types import Floats, Ints
+from eritrans.factor import workspace
 from eritrans.factor.schur import SchurComplement
 from eritrans.factor.storage import CANDIDATES
 from eritrans.factor.tiles import Round, Tile
@@ -43,6 +44,11 @@ def find_pivots(eri: EriMatrix, context: Context, *, keep: bool) -> Pivots:
     Args:
         keep: Save what is computed here for step 2, which then repeats almost none of it.
     """
+    eri.remember(
+        context.spare_memory(
+            workspace.all_in_memory(eri.nao, len(eri.pairs), eri.tol, context.threads)
+        )
+    )
     history = [eri.diagonal.max(initial=0.0, keepdims=True)]
     with context.phase("pivots") as advance, context.pool() as pool:
         schur = SchurComplement(eri, context, pool, keep=keep)
@@ -54,6 +60,7 @@ def find_pivots(eri: EriMatrix, context: Context, *, keep: bool) -> Pivots:
             history.append(schur.eliminate(accepted))
             rows, diagonal = schur.diagonal()
             advance(*_progress(history, eri.threshold))
+    eri.stop_remembering()
     residual = np.concatenate(history)
     residual[-1] = max(residual[-1], schur.largest_converged())
     return Pivots(schur.rounds, residual, schur.converged)

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from eritrans._types import Bools, Floats, Ints
+from eritrans.dense import blas
 from eritrans.factor import tiles as tiling
 from eritrans.factor import workspace
-from eritrans.factor.tiles import Extender, Round, Tile
+from eritrans.factor.tiles import Round, Tile
 from eritrans.integrals.matrix import EriMatrix
+from eritrans.integrals.shells import Groups
 from eritrans.runtime.blocks import allocate
 from eritrans.runtime.context import Context
 from eritrans.runtime.threads import Pool
 
+_SPLIT_BELOW = 0.7  # the share of active rows at which a tile is worth splitting
 _SLICES = 16  # tasks that fill the candidates' square block
 
 
@@ -33,16 +36,17 @@ class SchurComplement:
         self.rounds: list[Round] = []
         rows = np.arange(len(eri.diagonal))
         active = self._is_active(rows, eri.diagonal)
-        self._active = tiling.empty_tiles(eri, rows[active], context)
-        self.converged = tiling.empty_tiles(eri, rows[~active], context) if keep else []
+        self._active = tiling.empty_tiles(eri, rows[active], self._comm)
+        self.converged = tiling.empty_tiles(eri, rows[~active], self._comm) if keep else []
         self._largest_converged = float(eri.diagonal[~active].max(initial=0.0))
 
     def diagonal(self) -> tuple[Ints, Floats]:
-        """The active rows of all processes, and their diagonal."""
+        """The rows of all processes that are above the threshold, and their diagonal."""
         local = [(tile.rows, tile.residual) for tile in self._active]
         parts = [part for process in self._comm.allgather(local) for part in process]
         rows, diagonal = zip((np.empty(0, np.intp), np.empty(0)), *parts, strict=True)
-        return np.concatenate(rows), np.concatenate(diagonal)
+        above = np.concatenate(diagonal) > self._eri.threshold
+        return np.concatenate(rows)[above], np.concatenate(diagonal)[above]
 
     def largest_converged(self) -> float:
         """The largest diagonal among the rows that have dropped out, when they did."""
@@ -67,27 +71,25 @@ class SchurComplement:
     def eliminate(self, accepted: Round) -> Floats:
         """Subtract a round's vectors; return the largest diagonal after each of them."""
         self.rounds.append(accepted)
-        extend, depth = Extender(self._eri, self.rounds, self._rank), self._rank
+        kets = self._eri.group(accepted.pivots)
+        smallest = accepted.factor[-1, -1] ** 2
 
         def task(tiles: list[Tile]) -> tuple[Floats, float, list[Tile], list[Tile]]:
-            rows, residual, vectors = extend(tiles)
-            falling = np.square(vectors[depth:])
-            np.cumsum(falling, axis=0, out=falling)
-            np.subtract(residual, falling, out=falling)
-            residual = falling[-1].copy()
+            tile = self._merge(tiles)
+            new = self._new_vectors(tile, accepted, kets)
+            residual = tile.residual - np.einsum("ij,ij->j", new, new)
+            # Until the last pivot, a row below it cannot be the largest.
+            large = np.flatnonzero(tile.residual >= smallest)
+            falling = tile.residual[large] - np.cumsum(np.square(new.take(large, axis=1)), axis=0)
+            largest = np.maximum(falling.max(axis=1, initial=0.0), residual.max())
             # Rounding must not offer a pivot twice.
-            np.minimum(residual, 0.0, out=residual, where=np.isin(rows, accepted.pivots))
-            active = self._is_active(rows, residual)
-
-            def tile(wanted: Bools) -> list[Tile]:
-                if not wanted.any():
-                    return []
-                part = allocate(len(vectors), int(wanted.sum()))
-                vectors.take(np.flatnonzero(wanted), axis=1, out=part, mode="clip")
-                return [Tile(rows[wanted], residual[wanted], self._context.store.put(part))]
-
-            left = float(np.abs(residual[~active]).max(initial=0.0))
-            return falling.max(axis=1), left, tile(active), tile(~active & self._keep)
+            np.minimum(residual, 0.0, out=residual, where=np.isin(tile.rows, accepted.pivots))
+            tile = Tile(tile.rows, residual, (*tile.blocks, self._context.store.put(new)))
+            active = self._is_active(tile.rows, residual)
+            if active.mean() > _SPLIT_BELOW:
+                return largest, 0.0, [tile], []
+            left = float(np.abs(residual[~active]).max())
+            return largest, left, self._part(tile, active), self._part(tile, ~active & self._keep)
 
         bundles, self._active = tiling.bundle(self._active), []
         largest = np.zeros(len(accepted.pivots))
@@ -98,6 +100,36 @@ class SchurComplement:
             self.converged += converged
         self._rank += len(accepted.pivots)
         return np.max(self._comm.allgather(largest), axis=0)
+
+    def _merge(self, tiles: list[Tile]) -> Tile:
+        """The list is emptied, so that the old tiles' memory is free at once."""
+        if len(tiles) == 1:
+            return tiles.pop()
+        rows = np.concatenate([tile.rows for tile in tiles])
+        residual = np.concatenate([tile.residual for tile in tiles])
+        vectors = allocate(self._rank, len(rows))
+        tiling.copy_vectors(tiles, vectors)
+        tiles.clear()
+        return Tile(rows, residual, (self._context.store.put(vectors),))
+
+    def _part(self, tile: Tile, wanted: Bools) -> list[Tile]:
+        if wanted.all() or not wanted.any():
+            return [tile] * bool(wanted.all())
+        columns, row = np.flatnonzero(wanted), 0
+        vectors = allocate(tile.depth, len(columns))
+        for block in tile.blocks:
+            block.read().take(columns, axis=1, out=vectors[row : row + block.rows], mode="clip")
+            row += block.rows
+        return [Tile(tile.rows[wanted], tile.residual[wanted], (self._context.store.put(vectors),))]
+
+    def _new_vectors(self, tile: Tile, accepted: Round, kets: Groups) -> Floats:
+        new, row = allocate(len(accepted.pivots), len(tile.rows)), 0
+        self._eri.fill(new, kets, self._eri.group(tile.rows))
+        for block in tile.blocks:
+            blas.add_product(new, accepted.factor[:, row : row + block.rows], block.read(), -1.0)
+            row += block.rows
+        blas.solve_lower(accepted.factor[:, row:], new)
+        return new
 
     def _is_active(self, rows: Ints, residual: Floats) -> Bools:
         """A shell pair's integrals come whole, so if they are kept its rows drop out together."""
@@ -114,8 +146,9 @@ class SchurComplement:
         known = np.zeros((len(candidates), self._rank))
         for tile in self._active:
             here = np.flatnonzero(place[tile.rows] >= 0)
-            if len(here):
-                known[place[tile.rows[here]]] = tile.vectors.read().take(here, axis=1).T
+            if len(here) and tile.blocks:
+                parts = [block.read().take(here, axis=1) for block in tile.blocks]
+                known[place[tile.rows[here]]] = np.concatenate(parts).T
         return self._comm.allreduce(known).T
 
     def _block(self, candidates: Ints, known: Floats) -> Floats:

@@ -11,7 +11,7 @@ from eritrans.factor.storage import TILE_WIDTH
 from eritrans.integrals.matrix import EriMatrix
 from eritrans.integrals.shells import run_starts
 from eritrans.runtime.blocks import Block
-from eritrans.runtime.context import Context
+from eritrans.runtime.communicator import Communicator
 
 
 @dataclass(frozen=True)
@@ -34,25 +34,40 @@ class Tile:
     Attributes:
         rows: (w,), the rows.
         residual: (w,), their diagonal less the squares of the vectors.
-        vectors: (r, w).
+        blocks: The (r, w) vectors, a few at a time, so that a round copies none of the old ones.
     """
 
     rows: Ints
     residual: Floats
-    vectors: Block
+    blocks: tuple[Block, ...] = ()
+
+    @property
+    def depth(self) -> int:
+        return sum(block.rows for block in self.blocks)
 
 
-def empty_tiles(eri: EriMatrix, rows: Ints, context: Context) -> list[Tile]:
+def copy_vectors(tiles: Sequence[Tile], out: Floats) -> None:
+    """The vectors of tiles of one depth, side by side in the first rows of ``out``."""
+    column = 0
+    for tile in tiles:
+        part = out[: tile.depth, column : column + len(tile.rows)]
+        if tile.blocks:
+            np.concatenate([block.read() for block in tile.blocks], out=part)
+        column += len(tile.rows)
+
+
+def empty_tiles(eri: EriMatrix, rows: Ints, comm: Communicator) -> list[Tile]:
     """This process's share of the ascending ``rows``, in tiles that hold no vector yet."""
-    comm = context.comm
     # Shell pairs are distributed cyclically by cost, so each process gets every kind.
     present = np.unique(eri.shell_pair[rows])
     local = present[np.argsort(-eri.cost()[present], kind="stable")][comm.rank :: comm.size]
     rows = rows[np.isin(eri.shell_pair[rows], local)]
-    return [
-        Tile(part, eri.diagonal[part], context.store.put(np.empty((0, len(part)))))
-        for part in cut_between(rows, eri.shell_pair[rows], TILE_WIDTH // 6)
-    ]
+    # Those of like size converge and finish together.
+    largest = np.zeros(eri.shell_pair.max(initial=0) + 1)
+    np.maximum.at(largest, eri.shell_pair[rows], eri.diagonal[rows])
+    rows = rows[np.lexsort((rows, -largest[eri.shell_pair[rows]]))]
+    parts = cut_between(rows, eri.shell_pair[rows], TILE_WIDTH // 6)
+    return [Tile(part, eri.diagonal[part]) for part in parts]
 
 
 def cut_between(items: Ints, labels: Ints, size: int) -> list[Ints]:
@@ -67,9 +82,9 @@ def bundle(tiles: Sequence[Tile]) -> list[list[Tile]]:
     width = min(TILE_WIDTH, max(TILE_WIDTH // 6, sum(len(tile.rows) for tile in tiles) // 16))
     bundles: list[list[Tile]] = []
     filled = 0
-    for tile in sorted(tiles, key=lambda tile: tile.vectors.rows):
+    for tile in sorted(tiles, key=lambda tile: tile.depth):
         filled += len(tile.rows)
-        if not bundles or filled > width or tile.vectors.rows != bundles[-1][0].vectors.rows:
+        if not bundles or filled > width or tile.depth != bundles[-1][0].depth:
             bundles.append([])
             filled = len(tile.rows)
         bundles[-1].append(tile)
@@ -88,27 +103,3 @@ def solve(rounds: Iterable[Round], columns: Floats) -> None:
 def pivots_of(rounds: Iterable[Round]) -> Ints:
     """The rounds' pivots, in order."""
     return np.concatenate([np.empty(0, dtype=np.intp), *(each.pivots for each in rounds)])
-
-
-class Extender:
-    """Brings tiles that hold the first ``depth`` vectors up to date with all the rounds."""
-
-    def __init__(self, eri: EriMatrix, rounds: Sequence[Round], depth: int) -> None:
-        self._oracle, self._depth = eri, depth
-        self._rounds = [each for each in rounds if each.factor.shape[1] > depth]
-        self._kets = eri.group(pivots_of(self._rounds))
-
-    def __call__(self, tiles: list[Tile]) -> tuple[Ints, Floats, Floats]:
-        """Return the rows, their residual before the new vectors, and all the vectors.
-
-        The list is emptied, so that the old tiles' memory is free at once.
-        """
-        rows = np.concatenate([tile.rows for tile in tiles])
-        residual = np.concatenate([tile.residual for tile in tiles])
-        shape = self._depth + len(self._kets.target), len(rows)
-        vectors = np.empty(shape)
-        np.concatenate([t.vectors.read() for t in tiles], axis=1, out=vectors[: self._depth])
-        tiles.clear()
-        self._oracle.fill(vectors[self._depth :], self._kets, self._oracle.group(rows))
-        solve(self._rounds, vectors)
-        return rows, residual, vectors

@@ -110,4 +110,4 @@ def _unfinished(
     for present in context.comm.allgather([t.rows for t in tiles] + [s.rows for s in done]):
         for rows in present:
             missing[rows] = False
-    return tiles + tiling.empty_tiles(eri, np.flatnonzero(missing), context)
+    return tiles + tiling.empty_tiles(eri, np.flatnonzero(missing), context.comm)

@@ -5,7 +5,7 @@ n counts the AOs and m the orbitals. ``width`` is the stored length of one vecto
 
 from eritrans._types import Mole
 from eritrans.factor.cholesky import pair_count
-from eritrans.factor.estimate import Estimate, MoEstimate
+from eritrans.factor.estimate import Estimate, MoEstimate, expected_rank
 from eritrans.factor.storage import (
     CANDIDATES,
     ORBITAL_BATCH,
@@ -27,6 +27,12 @@ def decomposition(size: Estimate, threads: int) -> int:
     search = max(pivot_round(rank, size.pairs, threads), finishing(rank, size.pairs, threads))
     search += growth(threads) // 2
     return growth(threads) + triangle + integrals + search
+
+
+def all_in_memory(n: int, width: int, tol: float, threads: int) -> int:
+    """A decomposition with none of its vectors on disk, and room to spare."""
+    size = Estimate(n, min(width, expected_rank(n, tol)), width, 0)
+    return decomposition(size, threads) + 12 * size.generous_rank * width
 
 
 def pivot_round(rank: int, candidates: int, threads: int) -> int:

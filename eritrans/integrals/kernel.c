@@ -1,11 +1,12 @@
 /* Loops over lists of shell pairs around PySCF's own integral function.
  *
- * The caller (native.py) checks every size and index. Nothing here is shared between calls, so
+ * The caller (native.py) checks every size and index. Only a Memo is shared between calls, so
  * Python threads may run it at once on different bras.
  */
 #include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
+#include <string.h>
 
 /* Set by setup.py, so that a build of other sources can be told apart. */
 const uint32_t eritrans_source_crc = SOURCE_CRC;
@@ -33,11 +34,49 @@ typedef struct {
     const int64_t *target; /* its row or column in the output */
 } Pairs;
 
+/* Shell quartets that are kept, since a costly shell pair gives pivots in many rounds. Threads
+ * share it: a quartet is written first, and then its place is published in the table. */
+typedef struct {
+    const int64_t *slot; /* (nbas, nbas): a shell pair's row in the table, or -1 if it is cheap */
+    const int64_t *id;   /* (nbas, nbas): its column */
+    int64_t *table;      /* where each quartet starts in `values`, plus one; null to keep none */
+    double *values;
+    int64_t columns, capacity, used;
+} Memo;
+
 static int evaluate(const Engine *e, const int64_t *ab, const int64_t *cd, double *work)
 {
     int shells[4] = {(int)ab[0], (int)ab[1], (int)cd[0], (int)cd[1]};
     return e->integral(work, NULL, shells, e->atm, (int)e->natm, e->bas, (int)e->nbas, e->env,
                        e->optimizer, work + e->buffer_size);
+}
+
+/* The integrals of a quartet, or null if all are zero. Those of two costly shell pairs are always
+ * evaluated in one order, so that the numbers do not depend on what was kept. `swapped` tells if
+ * the ket's index runs fastest. */
+static const double *quartet(const Engine *e, Memo *memo, const int64_t *bra, const int64_t *ket,
+                             int64_t size, double *work, int *swapped)
+{
+    int64_t b = bra[0] * e->nbas + bra[1], k = ket[0] * e->nbas + ket[1];
+    *swapped = memo && memo->slot[k] >= 0 && memo->slot[b] > memo->slot[k];
+    if (*swapped) {
+        const int64_t *pair = bra, index = b;
+        bra = ket, ket = pair, b = k, k = index;
+    }
+    if (!memo || !memo->table || memo->slot[k] < 0 || memo->id[b] < 0)
+        return evaluate(e, bra, ket, work) ? work : NULL;
+    int64_t *entry = memo->table + memo->slot[k] * memo->columns + memo->id[b];
+    int64_t place = __atomic_load_n(entry, __ATOMIC_ACQUIRE);
+    if (place)
+        return memo->values + place - 1;
+    if (!evaluate(e, bra, ket, work))
+        return NULL;
+    if (__atomic_load_n(&memo->used, __ATOMIC_RELAXED) + size <= memo->capacity &&
+        (place = __atomic_fetch_add(&memo->used, size, __ATOMIC_RELAXED)) + size <= memo->capacity) {
+        memcpy(memo->values + place, work, sizeof(double) * size);
+        __atomic_store_n(entry, place + 1, __ATOMIC_RELEASE);
+    }
+    return work;
 }
 
 /* out[target] = (ab|ab) for the shell pairs first to last - 1. Returns 1 if out of memory. */
@@ -61,19 +100,23 @@ int eritrans_diagonal(const Engine *e, const Pairs *pairs, int64_t first, int64_
  * integrals are copied from the other half. Returns 1 if out of memory. */
 int eritrans_block(const Engine *e, const Pairs *bras, int64_t first, int64_t last,
                    const Pairs *kets, double cutoff, int64_t symmetric, double *out,
-                   int64_t stride)
+                   int64_t stride, Memo *memo)
 {
     double *work = malloc(sizeof(double) * (e->buffer_size + e->cache_size));
     if (!work)
         return 1;
     for (int64_t k = 0; k < kets->count; k++) {
         for (int64_t b = symmetric && k > first ? k : first; b < last; b++) {
-            int nonzero = bras->bound[b] * kets->bound[k] >= cutoff &&
-                          evaluate(e, bras->shells + 2 * b, kets->shells + 2 * k, work);
+            int swapped = 0;
+            const double *block = NULL;
+            if (bras->bound[b] * kets->bound[k] >= cutoff)
+                block = quartet(e, memo, bras->shells + 2 * b, kets->shells + 2 * k,
+                                bras->size[b] * kets->size[k], work, &swapped);
+            const int64_t across = swapped ? 1 : bras->size[b], down = swapped ? kets->size[k] : 1;
             for (int64_t j = kets->start[k]; j < kets->start[k + 1]; j++) {
-                const double *column = work + kets->offset[j] * bras->size[b];
                 for (int64_t i = bras->start[b]; i < bras->start[b + 1]; i++) {
-                    double value = nonzero ? column[bras->offset[i]] : 0.0;
+                    double value =
+                        block ? block[kets->offset[j] * across + bras->offset[i] * down] : 0.0;
                     out[kets->target[j] * stride + bras->target[i]] = value;
                     if (symmetric)
                         out[bras->target[i] * stride + kets->target[j]] = value;

@@ -15,6 +15,7 @@ from eritrans.runtime.library import library, warn_of_missing_kernel
 _SCHWARZ_CUTOFF = 1e-4
 _PRIMITIVE_CUTOFF = 1e-5
 _SLACK = 1e-3  # the share of tol that is set aside for that
+_COSTLY = 400  # primitive pairs times AO pairs in a shell pair
 _DROPPED_FIELD = 1e-4  # Eh
 
 
@@ -129,6 +130,21 @@ class EriMatrix:
         """
         part = range(len(bras)) if part is None else part
         self._kernel.block(kets, bras, part, self._skip_below, out)
+
+    def remember(self, size: int) -> None:
+        """Use up to ``size`` bytes so that generally contracted shell pairs are evaluated once.
+
+        They hold many AO pairs, and so give pivots in many rounds.
+        """
+        shells = self.shells.of_ao[self.pairs[run_starts(self.shell_pair)[:-1]]]
+        widths = self.shells.width[shells].prod(axis=1)
+        costly = self.shells.primitives[shells].prod(axis=1) * widths >= _COSTLY
+        if costly.any():
+            most = 8 * (int(widths[costly].sum()) * int(widths.sum()) + len(shells) ** 2)
+            self._kernel.remember(shells, costly, min(size, most))
+
+    def stop_remembering(self) -> None:
+        self._kernel.stop_remembering()
 
     def cost(self) -> Ints:
         """The relative cost of each shell pair's integrals."""

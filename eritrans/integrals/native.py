@@ -8,8 +8,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from pyscf.gto import moleintor
 
-from eritrans._types import Floats, Mole
+from eritrans._types import Bools, Floats, Ints, Mole
 from eritrans.integrals.shells import Groups, Shells, environment
+from eritrans.runtime.blocks import allocate
 from eritrans.runtime.library import library
 
 
@@ -27,6 +28,13 @@ class _Pairs(ctypes.Structure):
     )
 
 
+class _Memo(ctypes.Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("slot", "id", "table", "values")),
+        *((name, c_int64) for name in ("columns", "capacity", "used")),
+    )
+
+
 class NativeKernel:
     """Integrals over groups of AO pairs, from the C kernel. Calls release the GIL.
 
@@ -38,6 +46,7 @@ class NativeKernel:
     def __init__(self, mol: Mole, negligible: float) -> None:
         self._library: Any = library()
         self._checked: WeakKeyDictionary[Groups, _Pairs] = WeakKeyDictionary()
+        self._memo: tuple[_Memo, list[Any]] | None = None
         self._width = Shells(mol).width
         self._atm = np.array(mol._atm, dtype=np.int32, order="C")
         self._bas = np.array(mol._bas, dtype=np.int32, order="C")
@@ -69,6 +78,27 @@ class NativeKernel:
         # contractions. Pages that are never touched cost nothing.
         return 4 * int(largest)
 
+    def remember(self, shells: Ints, costly: Bools, size: int) -> None:
+        """From now on keep up to ``size`` bytes of the quartets whose ket is ``costly``.
+
+        Args:
+            shells: (g, 2), the shell pairs that bras may have.
+        """
+        slot, column = np.full((2, len(self._width), len(self._width)), -1, dtype=np.int64)
+        slot[tuple(shells[costly].T)] = np.arange(np.count_nonzero(costly))
+        column[tuple(shells.T)] = np.arange(len(shells))
+        entries = int(np.count_nonzero(costly)) * len(shells)
+        arrays: list[Any] = [slot, column]
+        if (capacity := size // 8 - entries) > 0:
+            arrays += [allocate(1, entries), allocate(1, capacity)]
+        pointers = [x.ctypes.data for x in arrays] + [None] * (4 - len(arrays))
+        self._memo = _Memo(*pointers, len(shells), max(0, capacity), 0), arrays
+
+    def stop_remembering(self) -> None:
+        """Keep no more quartets than are kept now."""
+        if self._memo:
+            self._memo[0].capacity = 0
+
     def diagonal(self, pairs: Groups, part: range, out: Floats) -> None:
         """out[pair] = (ab|ab) for the groups in ``part``."""
         _check_output(out[None], (1, pairs.extent))
@@ -88,6 +118,7 @@ class NativeKernel:
             c_int64(kets is bras),
             c_void_p(out.ctypes.data),
             c_int64(out.strides[0] // 8),
+            byref(memo[0]) if (memo := self._memo) else None,
         )
 
     def _run(self, name: str, *arguments: object) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from pyscf.gto import moleintor
 
-from eritrans._types import Floats, Ints, Mole
+from eritrans._types import Bools, Floats, Ints, Mole
 from eritrans.integrals.shells import Groups, environment
 
 
@@ -18,6 +18,12 @@ class PythonKernel:
     def _quartet(self, ab: Ints, cd: Ints, size: int) -> Floats:
         block = moleintor.getints_by_shell(self._name, (*ab, *cd), self._atm, self._bas, self._env)
         return np.reshape(block, (size, -1), order="F")
+
+    def remember(self, shells: Ints, costly: Bools, size: int) -> None:
+        """Evaluating again gives the same numbers."""
+
+    def stop_remembering(self) -> None:
+        """Nothing was kept."""
 
     def diagonal(self, pairs: Groups, part: range, out: Floats) -> None:
         for p in part:

@@ -69,7 +69,7 @@ def _add_jk(
 
     def task(bound: tuple[int, int]) -> tuple[Floats, Floats]:
         slab = cholesky.slab(*bound, _DTYPES[precision])
-        values, places = slab.values, slab.pattern.flat
+        values, places = slab.values, slab.pattern.rows * n + slab.pattern.cols
 
         def half(columns: Floats) -> Reals:
             wide = len(slab) >= columns.shape[1]

@@ -20,6 +20,9 @@ from eritrans.resultfile import FORMAT, SUFFIXES
 from eritrans.resultfile.decomposition import Decomposition
 from eritrans.resultfile.molecule import MoleculeRecord
 from eritrans.resultfile.parts import Parts
+from eritrans.runtime.outputs import write_behind
+
+_WRITE_BEHIND = 2**24  # bytes
 
 
 @contextmanager
@@ -132,7 +135,7 @@ def _write_hamiltonian(group: h5py.Group, hamiltonian: Hamiltonian) -> None:
 
 
 def _write_vectors(file: h5py.File | None, sets: dict[str, Cholesky], phase: str) -> None:
-    context = next(iter(sets.values())).context
+    context, unsynced = next(iter(sets.values())).context, 0
     with context.phase(phase) as advance, context.pool() as pool:
         for done, (name, vectors) in enumerate(sets.items()):
             rank, width = vectors.rank, vectors.width
@@ -149,4 +152,7 @@ def _write_vectors(file: h5py.File | None, sets: dict[str, Cholesky], phase: str
                 else:  # HDF5 copies a strided selection far more slowly than its rows
                     for index, row in zip(range(rank)[which], values, strict=True):
                         dataset[index] = row
+                if (unsynced := unsynced + values.nbytes) > _WRITE_BEHIND and file is not None:
+                    write_behind(Path(file.filename))
+                    unsynced = 0
                 advance((done + which.stop / rank) / len(sets), f"vector {which.stop} of {rank}")

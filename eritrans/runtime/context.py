@@ -128,6 +128,11 @@ class Context:
             )
         return max(0, self.limit - least)
 
+    def spare_memory(self, size: int) -> int:
+        """What is left, of the limit and of the machine, with ``size`` more bytes in use."""
+        limit = min(self.limit, memory.default_limit(self.comm.processes_on_node))
+        return max(0, limit - self.least_memory(size) - blocks.resident_bytes())
+
     def reserve(self, size: int, purpose: str) -> None:
         """Make room for ``size`` more bytes of work space, moving blocks to disk if need be."""
         self.store.capacity = self.check_memory(size, purpose)

@@ -146,3 +146,12 @@ def _rename_unless_taken(partial: Path, target: Path) -> None:
         raise CalculationError(
             f"{target} appeared during the run and was left alone. The result is in {kept}."
         ) from None
+
+
+def write_behind(path: Path) -> None:
+    """Start writing a file to its disk, and free the cache of what has got there.
+
+    Reused cache pages are cheaper than new ones, and a large file crowds nothing else out.
+    """
+    with suppress(OSError, AttributeError), path.open("rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

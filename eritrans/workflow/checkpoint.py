@@ -26,6 +26,7 @@ from eritrans.resultfile.molecule import MoleculeRecord
 from eritrans.runtime.blocks import allocate
 from eritrans.runtime.communicator import Communicator
 from eritrans.runtime.frontend import option
+from eritrans.runtime.outputs import write_behind
 
 _DAMAGED = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
@@ -78,6 +79,7 @@ class Checkpoint:
         self.folder, self._inputs, self._comm = folder, inputs, comm
         self.keep_vectors = self.keep_sums = False
         self.reused: list[str] = []
+        self._recent: list[Path] = []
         self.ours = False  # whether the folder's files belong to this calculation
 
     @property
@@ -163,6 +165,9 @@ class Checkpoint:
             file.unlink(missing_ok=True)
             return None
         self._save(name, crc=crc, **index)
+        self._recent = [file, *self._recent[:2]]
+        for each in self._recent:
+            write_behind(each)
         return file
 
     def _load_raw(self, name: str, arrays: list[Floats], index: dict[str, Any]) -> bool:

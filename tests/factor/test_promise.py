@@ -5,6 +5,7 @@ import pytest
 from support import MOLECULES, WATER, molecule
 
 import eritrans
+from eritrans.runtime import blocks
 
 ROUNDING = 1e-13
 TOLERANCES = [1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12]
@@ -49,6 +50,14 @@ def error(factor, exact):
     return np.abs(exact - vectors.T @ vectors).max()
 
 
+@pytest.fixture(params=["as usual", "always saving"])
+def savings(request, monkeypatch):
+    """Single precision and early finishing, which such small molecules would go without."""
+    if request.param == "always saving":
+        monkeypatch.setattr("eritrans.factor.vectors._WORTH_SAVING", 0)
+
+
+@pytest.mark.usefixtures("savings")
 @pytest.mark.parametrize("name", MOLECULE_OF)
 def test_every_integral_is_within_tol(name):
     mol = MOLECULE_OF[name]()
@@ -59,6 +68,7 @@ def test_every_integral_is_within_tol(name):
         assert factor.max_residual <= tol == factor.tol
 
 
+@pytest.mark.usefixtures("savings")
 @pytest.mark.parametrize("seed", range(12))
 def test_random_molecules_and_bases(seed):
     random = np.random.default_rng(seed)
@@ -89,6 +99,7 @@ def test_a_tolerance_above_every_integral_gives_no_vectors():
         assert factor.max_residual == pytest.approx(mol.intor("int2e").max() + slack)
 
 
+@pytest.mark.usefixtures("savings")
 def test_truncation_keeps_the_promise_tightly():
     mol = MOLECULE_OF["diffuse"]()
     exact, full = mol.intor("int2e", aosym="s4"), eritrans.decompose(mol, 1e-10)
@@ -120,3 +131,19 @@ def test_far_apart_molecules_store_only_their_own_pairs():
     half = mol.nao // 2
     pairs = eritrans.decompose(mol)._cholesky.pairs
     assert np.array_equal(pairs[:, 0] < half, pairs[:, 1] < half)
+
+
+def test_a_spread_out_molecule_is_stored_in_little_more_than_half_the_memory():
+    mol, before = molecule(str(MOLECULES / "water8.xyz"), "6-31g"), blocks.resident_bytes()
+    factor = eritrans.decompose(mol)
+    assert blocks.resident_bytes() - before < 0.6 * 8 * factor.rank * factor._cholesky.width
+    assert error(factor, mol.intor("int2e", aosym="s4")) <= factor.max_residual <= 1e-6
+
+
+@pytest.mark.parametrize("spare", [0, 10**6])
+def test_kept_quartets_change_no_bit(spare, monkeypatch):
+    mol = molecule("Cl 0 0 0; Na 0.3 0.5 2.3", "cc-pvdz")
+    kept = eritrans.decompose(mol, threads=3)
+    assert error(kept, mol.intor("int2e", aosym="s4")) <= 1e-6
+    monkeypatch.setattr("eritrans.runtime.context.Context.spare_memory", lambda *args: spare)
+    assert np.array_equal(eritrans.decompose(mol, threads=1).packed(), kept.packed())

@@ -1,0 +1,59 @@
+"""The sparse products, in C at each vector length and in NumPy, against dense linear algebra."""
+
+import numpy as np
+import pytest
+
+from eritrans.dense import slab as slabs
+from eritrans.dense.congruence import Congruence
+from eritrans.dense.slab import Pattern, Slab, pack_lower
+from eritrans.runtime.library import library
+
+
+@pytest.fixture(params=["numpy", 16, 32, 64])
+def kernel(request, monkeypatch):
+    if request.param == "numpy":
+        monkeypatch.setattr(slabs, "library", lambda: None)
+    elif not library() or request.param > slabs._vector_bytes():
+        pytest.skip("not built, or not on this processor")
+    else:
+        monkeypatch.setattr(slabs, "_vector_bytes", lambda: request.param)
+
+
+def random_slab(random, dtype):
+    n, count = random.choice([1, 2, 7, 40, 150]), random.integers(1, 70)
+    pairs = random.permutation(np.column_stack(np.tril_indices(n)))
+    rows, cols = pairs[: round(len(pairs) * random.choice([0, 0.1, 1]))].T
+    values = random.normal(size=(len(rows), count + 3)).astype(dtype)[:, 2:-1]
+    dense = np.zeros((count, n, n))
+    dense[:, rows, cols] = dense[:, cols, rows] = values.T
+    return Slab(values, Pattern(n, rows, cols)), dense
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-13), (np.float32, 1e-4)])
+@pytest.mark.parametrize("seed", range(12))
+def test_products_are_those_of_dense_matrices(kernel, seed, dtype, error):
+    random = np.random.default_rng(seed)
+    slab, dense = random_slab(random, dtype)
+    coeff = random.normal(size=(dense.shape[1], random.integers(1, 90))).astype(dtype)
+    half = dense @ coeff
+    assert np.abs(slab.times(coeff) - half.transpose(1, 0, 2)).max() < error
+    assert np.abs(slab.times(coeff, vectors_last=True) - half.transpose(1, 2, 0)).max() < error
+    rows, cols = np.tril_indices(coeff.shape[1])
+    expected = (coeff.T.astype(float) @ half)[:, rows, cols]
+    assert np.abs(Congruence(coeff.T.astype(float))(slab) - expected).max() < 1e-11
+    mixed = np.abs(Congruence(coeff.T.astype(float), double=5)(slab) - expected)
+    assert mixed.max() < 100 * error
+    assert mixed[:, cols < 5].max() < 1e-11
+
+
+@pytest.mark.skipif(not library(), reason="built without a compiler")
+def test_what_does_not_fit_never_reaches_the_kernel():
+    rows = np.arange(3)
+    slab = Slab(np.ones((3, 2)), Pattern(3, rows, rows))
+    for coeff in np.ones((2, 2)), np.ones((3, 2), np.float32), np.ones((3, 4))[:, ::2]:
+        with pytest.raises(ValueError, match=r"fit|contiguous"):
+            slab.times(coeff)
+    with pytest.raises(ValueError, match="outside"):
+        Slab(slab.values, Pattern(3, rows + 1, rows)).times(np.ones((3, 2)))
+    with pytest.raises(ValueError, match="does not fit"):
+        pack_lower(np.ones((3, 2, 3)), 1, np.ones((2, 6)))
