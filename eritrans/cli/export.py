@@ -33,15 +33,20 @@ _FORMATS = ("fcidump", "ipie", "qmcpack", "trexio")
     "--tol",
     type=float,
     metavar="T",
-    help="Keep only the vectors that this looser tolerance needs.  [default: the file's]",
+    help="Keep only the vectors that this looser tolerance needs; it bounds the MO integrals if "
+    "the run had --mo-tol.  [default: the file's]",
+)
+@click.option(
+    "--compress",
+    type=float,
+    metavar="T",
+    help="Mix the vectors into fewer, moving no MO integral by more than this.",
 )
 @options.force
 @options.max_memory
 @options.threads
 @options.quiet
-def export(
-    file: Path, format: str, output: Path, tol: float | None, force: bool, **settings: Any
-) -> None:
+def export(file: Path, format: str, output: Path, **settings: Any) -> None:
     """Write a result's Hamiltonian for another program.
 
     \b
@@ -51,15 +56,20 @@ def export(
     with guarded(quiet=settings.pop("quiet"), threads=settings["threads"]):
         from eritrans.runtime.memory import format_size
 
-        facts = eritrans.export(file, output, format=format, tol=tol, force=force, **settings)
+        facts = eritrans.export(file, output, format=format, **settings)
+        compress = settings["compress"]
         electrons = f"{facts['nalpha']} alpha and {facts['nbeta']} beta electrons"
         energy = f"{facts['energy']:.10f} Eh"
-        if tol is not None:
+        if settings["tol"] is not None or compress is not None:
             energy += f", {facts['energy'] - facts['scf_energy']:+.1e} from the SCF energy"
+        accuracy = f"{'MO tolerance' if facts['mo_tol'] else 'tol'} {facts['tol']:g}"
+        if compress:
+            accuracy += f", then compressed by {compress:g}"
         lines = {
             "Orbitals": f"{facts['norb']}, with {electrons}",
-            "Rank": f"{facts['rank']} vectors (tol {facts['tol']:g})",
+            "Rank": f"{facts['rank']} vectors ({accuracy})",
+            "MO error": f"{facts['mo_tol']:g} at most" if facts["mo_tol"] else "",
             "Determinant": energy,
             "Export": f"{facts['output']}, {format}, {format_size(facts['file_size'])}",
         }
-        print_lines(lines.items())
+        print_lines(line for line in lines.items() if line[1])

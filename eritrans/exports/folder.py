@@ -19,7 +19,9 @@ def output_folder(path: Path) -> Iterator[None]:
         if new:
             path.mkdir()
     except FileExistsError:
-        raise InputError(f"The output {path} is a file. Name a folder with -o.") from None
+        raise InputError(
+            f"The output {path} is a file. Name a folder with {option('output')}."
+        ) from None
     except FileNotFoundError:
         raise InputError(
             f"The output's folder {path.parent} does not exist. Create it first."

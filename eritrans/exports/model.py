@@ -26,6 +26,9 @@ class Model:
         occupied: (m, electrons) for each spin: the determinant, in that spin's set.
         frozen: How many doubly occupied orbitals are folded into ``hcore`` and ``ecore``.
         scf: All the orbitals, of which the m are a part.
+        tol: What the vectors met before any compression: over the AOs, or over these orbitals
+            if the file has an MO tolerance.
+        compressed_by: The most by which compression has moved an integral since.
     """
 
     mol: Mole
@@ -36,6 +39,13 @@ class Model:
     occupied: tuple[Floats, Floats]
     frozen: int
     scf: Orbitals
+    tol: float
+    compressed_by: float = 0.0
+
+    @property
+    def mo_tol(self) -> float | None:
+        """The bound on the exported two-electron integrals, if the file has one."""
+        return self.vectors[0].tol if self.vectors[0].bounds_mo else None
 
     @property
     def norb(self) -> int:
@@ -93,6 +103,7 @@ def model_of(contents: Contents, tol: float | None) -> Model:
         occupied,
         stored.frozen,
         contents.orbitals,
+        vectors[0].tol,
     )
 
 

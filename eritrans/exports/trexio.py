@@ -93,9 +93,17 @@ def _try_space(path: Path, size: int) -> None:
     path.unlink()
 
 
+def _accuracy(model: Model) -> str:
+    if model.mo_tol:
+        return f"Cholesky vectors that give every MO integral to within {model.mo_tol:g}."
+    text = f"Cholesky vectors at an AO tolerance of {model.tol:g}."
+    if model.compressed_by:
+        text += f" Compression moved no MO integral by more than {model.compressed_by:g}."
+    return text
+
+
 def _write_system(trexio: Any, file: Any, model: Model) -> None:
-    mol, atoms = model.mol, range(model.mol.natm)
-    description = f"Cholesky vectors at an AO tolerance of {model.vectors[0].tol:g}."
+    mol, atoms, description = model.mol, range(model.mol.natm), _accuracy(model)
     if model.frozen:
         description += (
             f" {model.frozen} frozen orbitals are left out: nucleus.repulsion includes their"

@@ -3,6 +3,7 @@
 What is left out is positive semidefinite, so its largest element is on its diagonal.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +11,12 @@ from scipy.linalg import eigh, lapack
 
 from eritrans._types import Floats
 from eritrans.factor import strips, workspace
-from eritrans.factor.cholesky import Cholesky
+from eritrans.factor.cholesky import Cholesky, Savings
 from eritrans.factor.storage import Computed, Stacked, Vectors, batch_size, batches
 from eritrans.runtime.blocks import Block, allocate, copy_to_pages
 from eritrans.runtime.context import Context
+from eritrans.runtime.frontend import Advance
+from eritrans.runtime.threads import Pool
 
 _ROUNDING = 5e-15  # relative to the largest integral
 
@@ -27,7 +30,10 @@ class Ordered:
 
 
 def compress(sets: list[Cholesky], tol: float) -> list[Cholesky]:
-    """Fewer vectors, whose integrals within and between the sets move by at most ``tol``."""
+    """Fewer vectors, whose integrals within and between the sets move by at most ``tol``.
+
+    Rounding may add to that. With ``tol`` 0 nothing else is lost.
+    """
     first, context = sets[0], sets[0].context
     width, count = len(sets) * first.width, context.comm.local_count(first.rank)
     context.reserve(workspace.compression(first.rank, width, context.threads), "the compression")
@@ -35,8 +41,14 @@ def compress(sets: list[Cholesky], tol: float) -> list[Cholesky]:
     def read(bounds: tuple[int, int]) -> Floats:
         return np.hstack([each.vectors.read(*bounds) for each in sets])
 
-    with context.phase("read", shown=False), context.pool() as pool:
-        local = pool.stream(read, batches(count, batch_size(width)))
+    def batched(pool: Pool, advance: Advance) -> Iterator[Floats]:
+        bounds = batches(count, batch_size(width))
+        for (_, stop), values in zip(bounds, pool.stream(read, bounds), strict=True):
+            yield values
+            advance(stop / count, "")
+
+    with context.phase("read") as advance, context.pool() as pool:
+        local = batched(pool, advance)
         if width < first.rank:
             square = np.zeros((width, width))
             for values in local:
@@ -50,11 +62,10 @@ def compress(sets: list[Cholesky], tol: float) -> list[Cholesky]:
         found = factor_matrix(context.comm.allreduce(square), tol, context)
     else:
         found = principal_components(blocks, None, tol, context)
+    residual = first.residual[-1] + found.residual
+    promise = max(first.tol + tol, float(residual[-1]))
     whole = replace(
-        first,
-        tol=first.tol + tol,
-        pivots=first.pivots[:0],
-        residual=first.residual[-1] + found.residual,
+        first, tol=promise, pivots=first.pivots[:0], residual=residual, savings=Savings()
     )
     return split(whole, found.vectors, len(sets))
 

@@ -11,7 +11,7 @@ from eritrans._types import Floats
 from eritrans.dense.slab import Slab
 from eritrans.errors import InputError
 from eritrans.factor import workspace
-from eritrans.factor.checks import check_orbitals, check_tol
+from eritrans.factor.checks import check_orbitals, check_same, check_tol
 from eritrans.factor.cholesky import Cholesky, pair_count
 from eritrans.factor.compress import compress
 from eritrans.factor.storage import Stacked, batch_size, batches
@@ -135,9 +135,13 @@ class Factor:
         """Fewer vectors, by which no integral over this factor's orbitals moves more than ``tol``.
 
         The result's ``tol``, and its ``mo_tol`` if it has one, are this factor's plus ``tol``.
+        With 0, only rounding is lost, and no more vectors remain than pairs of orbitals.
         """
-        with self._cholesky.context.comm.abort_on_error():
-            return Factor(compress([self._cholesky], check_tol(tol))[0])
+        comm = self._cholesky.context.comm
+        with comm.abort_on_error():
+            tol = check_tol(tol, tightest=0.0)
+            check_same(comm, tol, "tolerance")
+            return Factor(compress([self._cholesky], tol)[0])
 
     def _orbitals(self, coeff: ArrayLike, name: str) -> Floats:
         # The processes' own orbitals may differ in sign, or within a degenerate set.

@@ -6,10 +6,11 @@ from typing import Any
 
 from eritrans._types import PathName
 from eritrans.errors import EritransWarning, InputError
-from eritrans.exports import fcidump, ipie, qmcpack, trexio
+from eritrans.exports import compression, fcidump, ipie, qmcpack, trexio
 from eritrans.exports.folder import atomic_files, output_folder
 from eritrans.exports.model import (
     Format,
+    Model,
     determinant_energy,
     model_of,
     rohf_option,
@@ -39,6 +40,7 @@ def export(
     *,
     format: str,
     tol: float | None = None,
+    compress: float | None = None,
     force: bool = False,
     max_memory: str | float | None = None,
     threads: int | None = None,
@@ -49,16 +51,19 @@ def export(
         path: A file from ``run``.
         output: The file to write; for ipie, a folder. It appears whole or not at all.
         format: "fcidump", "ipie", "qmcpack" or "trexio".
-        tol: Keep only the leading vectors that meet this looser tolerance. The one-electron
-            Hamiltonian and the core energy stay as they are.
+        tol: Keep only the leading vectors that meet this looser tolerance, which is an MO one if
+            the file has ``mo_tol``. The one-electron Hamiltonian and the core energy stay.
+        compress: Then mix the vectors into fewer, moving no integral by more than this. Even
+            without it, no format gets more vectors than there are pairs of orbitals.
         force: Replace an existing export.
         max_memory: The most that the process may hold, as MB or like "4GB". The default is
             90% of what is available.
         threads: The default is what affinity, OMP_NUM_THREADS and SLURM allow.
 
     Returns:
-        ``output``, ``file_size``, ``norb``, ``nalpha``, ``nbeta``, ``rank``, ``tol``, the file's
-        ``scf_energy``, and ``energy``: that of the same determinant with the exported integrals.
+        ``output``, ``file_size``, ``norb``, ``nalpha``, ``nbeta``, ``rank``; ``tol``, before any
+        compression; ``mo_tol``, the bound on the exported integrals or None; the file's
+        ``scf_energy``; and ``energy``: that of the same determinant with the exported integrals.
     """
     context = Context.create(max_memory=max_memory, threads=threads)
     path, output = as_path(path), as_path(output)
@@ -67,6 +72,7 @@ def export(
         raise InputError(f"The format must be one of {', '.join(_FORMATS)}, not {format!r}.")
     writer = _FORMATS[name]
     tol = None if tol is None else check_tol(tol, tightest=0.0)
+    compress = None if compress is None else check_tol(compress, tightest=0.0)
     targets = [output / file for file in ipie.FILES] if name == "ipie" else [output]
     contents = read_contents(path, context)
     with contents.file, library_threads(blas=1, openmp=context.threads), ExitStack() as stack:
@@ -78,16 +84,22 @@ def export(
         for target in targets:
             check_output(target, force=force)
             stack.enter_context(lock_output(target))
+        folder = targets[0].resolve().parent
+        # An FCIDUMP holds integrals, so spare vectors cost its reader nothing.
+        spare = name != "fcidump" and model.rank > compression.independent_pairs(model)
+        if spare or compress is not None:
+            space = max(compression.work_space(model), _work_space(writer, model))
+            context.check_memory(space, "this export")
+            model = stack.enter_context(compression.compressed(model, compress or 0.0, folder))
 
         size = writer.file_size(model)
-        cure = (
-            f"A run with {option('active')}" if name == "fcidump" else f"A looser {option('tol')}"
-        )
+        cure = f"A looser {option('tol')} or {option('compress')}"
+        if name == "fcidump":
+            cure = f"A run with {option('active')}"
         advice = f"{cure} makes it smaller"
         elsewhere = f"or name another disk with {option('output')}"
-        check_disk(targets[0].resolve().parent, size, f"{advice}; {elsewhere}.")
-        space = max(writer.work_space(model), squares_space(model, square_batch(model)))
-        context.reserve(space, "this export")
+        check_disk(folder, size, f"{advice}; {elsewhere}.")
+        context.reserve(_work_space(writer, model), "this export")
         forecast = f"{output} will take up to {format_size(size)}."
         if name == "fcidump" and size >= _HUGE:
             message = f"{forecast} {advice}, and so does any other format."
@@ -113,7 +125,12 @@ def export(
         "nalpha": model.nelec[0],
         "nbeta": model.nelec[1],
         "rank": model.rank,
-        "tol": model.vectors[0].tol,
+        "tol": model.tol,
+        "mo_tol": model.mo_tol,
         "scf_energy": contents.orbitals.energy,
         "energy": energy,
     }
+
+
+def _work_space(writer: Format, model: Model) -> int:
+    return max(writer.work_space(model), squares_space(model, square_batch(model)))

@@ -185,7 +185,7 @@ class Plan:
         advice = (
             f"Free some space, choose another folder with {option('output')} or "
             f"{option('scratch')}, or store less with {option('active')} or a looser "
-            f"{option('tol')}."
+            f"{option('mo_tol' if self.mo_tol else 'tol')}."
         )
         if output.stat().st_dev == folder.stat().st_dev:
             check_disk(output, self.output_bytes() + scratch, advice)

@@ -54,25 +54,37 @@ def draw(figure: Any, contents: Contents, scf: ScfError, curve: Convergence | st
     left, right = figure.subplots(1, 2)
     figure.suptitle(
         f"{formula(contents.mol)}, {contents.orbitals.reference.upper()}: "
-        f"{contents.mol.nao} basis functions, {vectors.rank} vectors at tol {vectors.tol:g}"
+        f"{contents.mol.nao} basis functions, "
+        f"{vectors.rank} vectors at {_name(vectors)} {vectors.tol:g}"
     )
     _draw_residual(left, vectors)
     if not vectors.rank:
         _explain(right, "The file has no vectors.")
     elif not len(scf.errors):
-        _explain(right, "Run with a tighter tol to see the energy converge.")
+        _explain(right, f"Run with a tighter {_name(vectors)} to see the energy converge.")
     else:
         _draw_errors(right, vectors, scf, curve)
         lines = [textwrap.fill(note, 160) for note in _notes(contents, scf, curve)]
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=9)
 
 
+def _name(vectors: Cholesky) -> str:
+    """The tolerance that orders the vectors."""
+    return "MO tolerance" if vectors.bounds_mo else "tol"
+
+
 def _notes(contents: Contents, scf: ScfError, curve: Convergence | str) -> list[str]:
     """What the right panel holds, and what it omits."""
-    notes = [
-        "The errors are those of the leading vectors, with this file's orbitals. A new run relaxes "
-        "the orbitals and picks its own pivots, so its errors can be a few times larger or smaller."
-    ]
+    notes = ["The errors are those of the leading vectors, with this file's orbitals. "]
+    if contents.mo_tol:
+        notes[0] += f"The orbitals come from integrals at tol {contents.decomposition.tol:g}."
+        if frozen := contents.hamiltonian.frozen:
+            notes.append(f"The field of the {frozen} frozen orbitals is exact, and adds no error.")
+    else:
+        notes[0] += (
+            "A new run relaxes the orbitals and picks its own pivots, so its errors can be a few "
+            "times larger or smaller."
+        )
     if isinstance(curve, str):
         notes.append(f"No MP2 energy: {curve}.")
     else:
@@ -97,9 +109,9 @@ def _draw_residual(axes: Any, vectors: Cholesky) -> None:
             axes.plot(rank, tol, "o", color=_MARK, markersize=4)
             axes.annotate(rank, (rank, tol), (5, 4), textcoords="offset points", color=_MARK)
     axes.set(
-        title="Vectors that each tol needs",
+        title=f"Vectors that each {_name(vectors)} needs",
         xlabel="number of vectors",
-        ylabel="largest AO error (Eh)",
+        ylabel=f"largest {'MO' if vectors.bounds_mo else 'AO'} error (Eh)",
         xlim=(-0.02 * vectors.rank - 0.1, 1.1 * vectors.rank + 1),
     )
     axes.locator_params(axis="x", integer=True)
@@ -119,9 +131,9 @@ def _draw_errors(axes: Any, vectors: Cholesky, scf: ScfError, curve: Convergence
         line(scf.errors + mp2, "their sum" if scf.omitted else "total", "o-", color=_LINE)
     axes.invert_xaxis()
     axes.set(
-        title="Energy error at each looser tol",
-        xlabel="tol",
-        ylabel=f"distance from the energy at tol {vectors.tol:g} (Eh)",
+        title=f"Energy error at each looser {_name(vectors)}",
+        xlabel=_name(vectors),
+        ylabel=f"distance from the energy at {_name(vectors)} {vectors.tol:g} (Eh)",
     )
     axes.legend()
     axes.grid(alpha=0.3)

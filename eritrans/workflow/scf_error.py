@@ -29,7 +29,8 @@ class ScfError:
 
 def scf_error(contents: Contents, tols: Floats, context: Context) -> ScfError:
     """The orbitals are held fixed; where they are variational, relaxing them is second order."""
-    frozen = contents.hamiltonian.frozen
+    # With an MO tolerance the frozen orbitals' field is exact, whatever the vectors.
+    frozen = 0 if contents.mo_tol else contents.hamiltonian.frozen
     if frozen and (vectors := _over_all_occupied(contents, context)):
         nalpha, nbeta = contents.mol.nelec
         first = nalpha if contents.orbitals.reference == "uhf" else 0
