@@ -14,7 +14,7 @@ from eritrans.factor.compress import Ordered, factor_matrix, principal_component
 from eritrans.factor.estimate import MoEstimate, pivot_tol
 from eritrans.factor.mo.contractions import Diagonal, Fields, Products, WholeMatrix
 from eritrans.factor.mo.direct import Contraction, PassRestart, run_pass
-from eritrans.factor.mo.floor import check_floor, round_up, rounding_floor
+from eritrans.factor.mo.floor import advise, check_size, rounding_allowance
 from eritrans.factor.mo.nystrom import Probes
 from eritrans.factor.mo.screening import Screening
 from eritrans.factor.pivots import find_pivots
@@ -22,7 +22,6 @@ from eritrans.factor.storage import PROBE_BATCH, Stacked, batches
 from eritrans.factor.transform import vectors_over
 from eritrans.runtime.blocks import Block
 from eritrans.runtime.context import Context
-from eritrans.runtime.frontend import option
 
 # Shares of the tolerance: with the whole matrix at hand, and where a Nystrom step magnifies noise.
 _SCREENING = 0.1, 0.02
@@ -55,6 +54,7 @@ def decompose_mo(
     """
     m = coeffs[0].shape[1]
     found, fields = Ordered(Stacked([], 0), np.zeros(1)), None
+    check_size(coeffs, tol)
     if m:
         job = _Job(mol, coeffs, tol, context, cores, restart)
         ordered = job.from_whole_matrix() if job.size.whole else job.from_probes()
@@ -70,7 +70,7 @@ def decompose_mo(
 def _missed(tol: float, reached: float) -> CalculationError:
     return CalculationError(
         f"Rounding in the integrals leaves an MO error of {reached:.1e}, too near the tolerance "
-        f"{tol:g}. Choose {option('mo_tol', round_up(2 * reached))}, or fewer virtual orbitals."
+        f"{tol:g}. {advise(4 * reached)} For less, store fewer virtual orbitals."
     )
 
 
@@ -94,9 +94,9 @@ class _Job:
         context.reserve(workspace.mo_screening(self.size), "the screening")
         with context.phase("diagonal", shown=False):
             self._screening = Screening(mol, sizes, allowed, pivot_tol(tol))
-        floor = rounding_floor(coeffs, self._screening.diagonal)
-        check_floor(floor, tol, whole=self.size.whole)
-        self.slack = self._screening.error + floor
+        diagonal = self._screening.diagonal
+        rounding = rounding_allowance(mol, coeffs, diagonal, tol, whole=self.size.whole)
+        self.slack = self._screening.error + rounding
         self._eri = self._screening.for_pass
         self.size = self.size.with_pairs(len(self._eri.pairs))
         self.fields = None if cores is None else Fields(cores, self._eri.pairs)

@@ -8,12 +8,18 @@ from pyscf import scf
 
 from eritrans._types import Floats, Mole
 from eritrans.errors import EritransWarning, InputError
+from eritrans.factor.checks import LOOSEST
 from eritrans.integrals.matrix import EriMatrix
 from eritrans.runtime.frontend import option
 
 _ROUNDING = 2e-15  # the relative error of an AO integral and of the sums over them
 # The floor's largest share of the tolerance: with the whole matrix, and through a Nystrom step.
 _SHARE = 0.4, 0.1
+# Set aside where the tolerance allows: contractions that cancel, as beside some ECPs, and
+# libcint's quadrature were measured at up to eight times the floor.
+_MARGIN = 10
+_ALGEBRA = 5e-14
+_LARGEST = 1e15
 _DEPENDENT = 1e-6  # the SCF drops combinations of AOs whose overlap is below this
 _FORESIGHT = 30  # how far the floor of a first guess's orbitals may be above the SCF's
 
@@ -27,23 +33,43 @@ def rounding_floor(coeffs: list[Floats], diagonal: Floats) -> float:
     return _ROUNDING * max(float((s.T @ diagonal @ s).max(initial=0.0)) for s in squares)
 
 
-def round_up(value: float) -> float:
-    """To one digit."""
-    unit = 10.0 ** math.floor(math.log10(value))
-    return float(f"{math.ceil(value / unit) * unit:.0e}")
+def advise(least: float) -> str:
+    """A sentence that names a tolerance of at least ``least``, to one digit."""
+    if not least <= LOOSEST:
+        return "No MO tolerance can be met for these orbitals."
+    unit = 10.0 ** math.floor(math.log10(least))
+    return f"{option('mo_tol', float(f'{math.ceil(least / unit) * unit:.0e}'))} can be met."
 
 
-def check_floor(floor: float, tol: float, *, whole: bool) -> None:
-    if floor > _SHARE[not whole] * tol:
-        raise _refusal(tol, floor / _SHARE[not whole])
+def check_size(coeffs: list[Floats], tol: float) -> None:
+    """Refuse coefficients whose fourth powers the screening could not even hold."""
+    if max(np.abs(c).max(initial=0.0) for c in coeffs) > _LARGEST:
+        raise _refusal(tol, math.inf)
+
+
+def rounding_allowance(
+    mol: Mole, coeffs: list[Floats], diagonal: Floats, tol: float, *, whole: bool
+) -> float:
+    """The part of ``tol`` to set aside for rounding, or a refusal if that is too much of it."""
+    floor, share = rounding_floor(coeffs, diagonal), _SHARE[not whole]
+    if floor > share * tol:
+        raise _refusal(tol, max(1.1 * floor / share, _algebra(mol, coeffs, diagonal)))
+    return min(_MARGIN * floor, share * tol)
+
+
+def _algebra(mol: Mole, coeffs: list[Floats], diagonal: Floats) -> float:
+    """A tolerance that is safe from rounding after the pass, which follows the largest integral."""
+    overlap = mol.intor_symmetric("int1e_ovlp")
+    norm = max(float((c * (overlap @ c)).sum(axis=0).max()) for c in coeffs)
+    # No orbital is much more compact than the most compact AO.
+    return _ALGEBRA * norm**2 * float((diagonal.diagonal() / overlap.diagonal() ** 2).max())
 
 
 def _refusal(tol: float, least: float) -> InputError:
     return InputError(
-        f"{option('mo_tol', tol)} cannot be met. The orbitals have large coefficients, as "
-        "near-linear dependence in a basis gives, and these magnify the rounding in the AO "
-        f"integrals. {option('mo_tol', round_up(1.1 * least))} can be met; for less, leave out the "
-        f"worst virtual orbitals with {option('active')}, or choose a less diffuse basis."
+        f"{option('mo_tol', tol)} cannot be met: the orbitals' coefficients magnify the rounding "
+        f"in the AO integrals too much. {advise(least)} For less, leave out the orbitals with the "
+        "largest coefficients, which are mostly high virtual ones, or choose a less diffuse basis."
     )
 
 
@@ -59,18 +85,20 @@ def check_reachable(mol: Mole, coeffs: list[Floats] | None, tol: float, *, whole
         return
     diagonal = EriMatrix(mol, 1e-6).square_diagonal()
     if not foreseen:
-        check_floor(rounding_floor(coeffs, diagonal), tol, whole=whole)
+        rounding_allowance(mol, coeffs, diagonal, tol, whole=whole)
         return
     (longest,) = coeffs
     guess = longest @ np.linalg.eigh(longest.T @ scf.hf.get_hcore(mol) @ longest)[1]
     likely = rounding_floor([guess], diagonal) / share
-    safe = 2 * max(likely, rounding_floor(coeffs, diagonal) / share)
+    safe = 2 * max(
+        likely, rounding_floor(coeffs, diagonal) / share, _algebra(mol, coeffs, diagonal)
+    )
     if tol < likely / _FORESIGHT:
         raise _refusal(tol, safe)
     if tol < likely:
         warnings.warn(
             f"{option('mo_tol', tol)} is near what rounding allows in this nearly dependent basis, "
-            f"and may be refused after the SCF. {option('mo_tol', round_up(safe))} can be met.",
+            f"and may be refused after the SCF. {advise(safe)}",
             EritransWarning,
             stacklevel=2,
         )
