@@ -17,10 +17,11 @@ _LONGEST = 16  # orbitals whose pairs are looked at
 
 
 def estimate_mo_error(ao: Cholesky, coeffs: list[Floats]) -> float:
-    """The largest error of an MO integral, to a factor of a few.
+    """The largest error of an MO integral, to a factor of five in most cases.
 
     In small molecules it grows as the coefficients' fourth power at first, and then levels off.
-    It is also seldom more than a few times what the last vectors added to any (pq|pq).
+    It is also seldom more than a few times what the last vectors added to any (pq|pq). Those may
+    be none, where the residual falls in a jump, so the AO error itself sets a least value.
     """
     comm, reached = ao.context.comm, float(ao.residual[-1])
     first = int(np.argmax(ao.residual <= 10 * ao.tol))
@@ -38,8 +39,9 @@ def estimate_mo_error(ao: Cholesky, coeffs: list[Floats]) -> float:
             late = sum(pool.stream(squares, bounds), np.zeros((coeff.shape[1], longest.shape[1])))
         linear = 0.1 * reached * lengths.max() ** 2
         fitted = min(linear, 2e-3 * np.cbrt(min(linear, 3.0)))
-        estimates.append(min(1.5 * float(fitted), 3 * float(comm.allreduce(late).max())))
-    return max(*estimates, 0.1 * reached)
+        estimates.append(min(1.5 * float(fitted), 2 * float(comm.allreduce(late).max())))
+        estimates.append(reached * min(float(np.sqrt(lengths.max())), 10.0))
+    return max(estimates)
 
 
 def warn_of_magnification(

@@ -1,67 +1,66 @@
-"""The warning of near-linear dependence, against measured errors."""
+"""A plain run's estimate of its MO error, and its warning, against pyscf.ao2mo."""
 
+import json
 import re
 import warnings
 
 import numpy as np
 import pytest
-from pyscf import ao2mo, scf
-from support import MOLECULES, molecule
+from pyscf import ao2mo
+from support import MOLECULES, invoke, molecule
 
 import eritrans
-from eritrans.meanfield.conditioning import warn_of_magnification
 
 
-def orbitals(mol):
-    """The core Hamiltonian's: their coefficients are as large as an SCF's."""
-    return scf.hf.eig(scf.hf.get_hcore(mol), mol.intor("int1e_ovlp"))[1]
+def measured(path):
+    with eritrans.open(path) as result:
+        ao = result.mol.intor("int2e", aosym="s8")
+        spins = [(result.mo, result.coeff), (result.mo_beta, result.coeff_beta)]
+        return max(
+            np.abs(factor.packed().T @ factor.packed() - ao2mo.full(ao, coeff)).max()
+            for factor, coeff in spins
+            if factor
+        )
 
 
-def warning(mol, tol):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        warn_of_magnification(mol, [orbitals(mol)], tol)
-    return " ".join(str(each.message) for each in caught)
-
-
-def measured(mol, tol):
-    """Each orbital's error in (pp|pp)."""
-    coeff = orbitals(mol)
-    exact = np.einsum("pppp->p", ao2mo.restore(1, ao2mo.full(mol, coeff), mol.nao))
-    return np.abs(np.einsum("pppp->p", eritrans.transform(mol, coeff, tol).eri()) - exact)
+def named(name, basis):
+    return molecule(str(MOLECULES / f"{name}.xyz"), basis)
 
 
 def chain(spacing):
     return molecule([("H", (0, 0, i * spacing)) for i in range(4)], "aug-cc-pvdz")
 
 
-@pytest.mark.parametrize(
-    ("name", "basis", "warns"),
-    [
-        ("water", "cc-pvdz", False),
-        ("water", "cc-pvtz", False),
-        ("benzene", "cc-pvdz", False),
-        ("benzene", "aug-cc-pvdz", True),
-    ],
-)
-def test_only_nearly_dependent_bases_warn(name, basis, warns):
-    assert bool(warning(molecule(str(MOLECULES / f"{name}.xyz"), basis), 1e-6)) == warns
+CASES = {
+    "small basis": (named("water", "6-31g"), {}, False),
+    "water": (named("water", "cc-pvdz"), {}, False),
+    "diffuse": (named("water", "aug-cc-pvdz"), {}, False),
+    "valence": (named("water", "cc-pvdz"), {"active": (4, 4)}, False),
+    "ethylene": (named("ethylene", "cc-pvdz"), {}, False),
+    "uhf": (molecule(basis="cc-pvdz", spin=2), {"reference": "uhf"}, False),
+    "chain": (chain(0.85), {}, True),
+    "compressed chain": (chain(0.55), {}, True),
+}
 
 
-def test_the_named_size_is_right_and_the_named_tol_cures():
-    mol = chain(0.85)
-    text = warning(mol, 1e-6)
-    size = float(re.search(r"roughly (\S+) Eh", text)[1])
-    better = float(re.search(r"tol (\S+) brings", text)[1])
-    assert 0.2 < measured(mol, 1e-6).max() / size < 5
-    assert measured(mol, better).max() < 2e-4
-    assert not warning(mol, better)
+@pytest.mark.parametrize("tol", [1e-6, 1e-8])
+@pytest.mark.parametrize("name", CASES)
+def test_the_estimate_has_the_right_size_and_only_dependence_warns(name, tol, tmp_path):
+    mol, options, warns = CASES[name]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        facts = eritrans.run(mol, tmp_path / "out.h5", tol, **options)
+    assert 0.2 < facts["mo_error"] / measured(tmp_path / "out.h5") < 5
+    assert len(caught) == warns
+    assert all(re.search("linearly dependent.*add mo_tol=", str(each.message)) for each in caught)
 
 
-def test_where_no_tol_cures_the_named_one_mends_most():
-    mol = chain(0.55)
-    better = float(re.search(r"tol (\S+) mends all but", warning(mol, 1e-6))[1])
-    before, after = (np.count_nonzero(measured(mol, tol) > 1e-4) for tol in (1e-6, better))
-    assert 0 < after <= before / 2
-    assert measured(mol, 1e-12).max() > 1e-4
-    assert "no tol mends the worst" in warning(mol, 1e-12)
+def test_ethylenes_active_space_is_warned_of_and_the_advice_cures_it(tmp_path):
+    job = ["run", MOLECULES / "ethylene.xyz", "--basis", "aug-cc-pvdz", "--active", "16,20"]
+    job += ["-o", tmp_path / "out.h5", "--json", "--quiet", "--force"]
+    plain = invoke(*job)
+    size, tol = re.search(r"roughly (\S+) Eh.* add --mo-tol (\S+)\.", plain.stderr).groups()
+    error = measured(tmp_path / "out.h5")
+    assert error > 100 * json.loads(plain.stdout)["tol"] and 0.2 < float(size) / error < 5
+    assert not invoke(*job, "--mo-tol", tol).stderr
+    assert measured(tmp_path / "out.h5") <= float(tol) == 1e-6
