@@ -36,6 +36,7 @@ def compress(sets: list[Cholesky], tol: float) -> list[Cholesky]:
     """
     first, context = sets[0], sets[0].context
     width, count = len(sets) * first.width, context.comm.local_count(first.rank)
+    as_matrix = width < first.rank or not width
     context.reserve(workspace.compression(first.rank, width, context.threads), "the compression")
 
     def read(bounds: tuple[int, int]) -> Floats:
@@ -49,7 +50,7 @@ def compress(sets: list[Cholesky], tol: float) -> list[Cholesky]:
 
     with context.phase("read") as advance, context.pool() as pool:
         local = batched(pool, advance)
-        if width < first.rank:
+        if as_matrix:
             square = np.zeros((width, width))
             for values in local:
                 strips.accumulate(square, values.T, values, pool)
@@ -58,7 +59,7 @@ def compress(sets: list[Cholesky], tol: float) -> list[Cholesky]:
             parts = strips.transpose(stored, width, context.comm)
             blocks = [[context.store.put(copy_to_pages(part.T))] for part in parts]
             stored.clear()
-    if width < first.rank:
+    if as_matrix:
         found = factor_matrix(context.comm.allreduce(square), tol, context)
     else:
         found = principal_components(blocks, None, tol, context)

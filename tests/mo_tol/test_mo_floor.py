@@ -1,0 +1,92 @@
+"""A tolerance below the rounding floor is refused, with one that can be met."""
+
+import re
+
+import numpy as np
+import pytest
+from support import invoke, molecule
+
+import eritrans
+from eritrans.factor.mo import decompose
+from eritrans.workflow import calculate
+
+CHAIN = [("H", (0, 0, 0.65 * i)) for i in range(4)]
+REFUSALS = eritrans.InputError, eritrans.CalculationError
+
+
+def named(message):
+    return float(re.search(r"mo.tol[= ](\S+) can be met", str(message))[1])
+
+
+def test_given_orbitals_are_refused_before_the_pass(route, count_calls, orbitals, exact, error):
+    mol, passes = molecule(CHAIN, "aug-cc-pvdz"), count_calls(decompose, "run_pass")
+    with pytest.raises(eritrans.InputError, match="mo_tol=1e-09 cannot be met") as caught:
+        eritrans.transform(mol, orbitals(mol), mo_tol=1e-9)
+    assert not passes
+    tol = named(caught.value)
+    factor = eritrans.transform(mol, orbitals(mol), mo_tol=tol)
+    assert error(exact(mol, orbitals(mol)), factor) <= tol < 1e-4
+
+
+@pytest.mark.parametrize(("scale", "tol"), [(3, 1e-12), (30, 1e-12), (30, 1e-6), (300, 1e-3)])
+def test_large_integrals_leave_a_tolerance_that_can_be_met(scale, tol, route, exact, error):
+    mol = molecule(basis="cc-pvdz")
+    coeff = scale * np.random.default_rng(0).normal(size=(mol.nao, 9))
+    with pytest.raises(REFUSALS) as caught:
+        eritrans.transform(mol, coeff, mo_tol=tol)
+    if scale == 300:
+        assert "No MO tolerance can be met" in str(caught.value)
+    else:
+        tol = named(caught.value)
+        assert error(exact(mol, coeff), eritrans.transform(mol, coeff, mo_tol=tol)) <= tol
+
+
+@pytest.mark.parametrize("scale", [1e5, 1e14, 1e100, 1e300])
+def test_where_no_tolerance_can_be_met_none_is_named(scale):
+    with pytest.raises(eritrans.InputError, match="No MO tolerance can be met"):
+        eritrans.transform(molecule(), scale * np.eye(13), mo_tol=1e-3)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_run_is_refused_before_any_decomposition(
+    given, tmp_path, count_calls, orbitals, file_error
+):
+    mol, started = molecule(CHAIN, "aug-cc-pvdz"), count_calls(calculate, "decompose_molecule")
+    options = {"mo_coeff": orbitals(mol)} if given else {}
+    with pytest.raises(eritrans.InputError, match="cannot be met") as caught:
+        eritrans.run(mol, tmp_path / "out.h5", mo_tol=1e-10, **options)
+    assert not started and not list(tmp_path.iterdir())
+    eritrans.run(mol, tmp_path / "out.h5", mo_tol=named(caught.value), **options)
+    with eritrans.open(tmp_path / "out.h5") as result:
+        assert file_error(result) <= named(caught.value)
+
+
+@pytest.fixture
+def job(tmp_path):
+    lines = [f"H 0 0 {z}" for _, (_, _, z) in CHAIN]
+    (tmp_path / "in.xyz").write_text("\n".join(["4", "", *lines, ""]))
+    return ["run", tmp_path / "in.xyz", "--basis", "aug-cc-pvdz", "-o", tmp_path / "out.h5"]
+
+
+def test_a_dry_run_refuses_too(job):
+    done = invoke(*job, "--mo-tol", 1e-10, "--dry-run")
+    assert done.exit_code == 2 and "--mo-tol 1e-10 cannot be met" in done.stderr
+
+
+def test_an_active_space_is_judged_by_its_own_orbitals(job, tmp_path, file_error):
+    assert invoke(*job, "--mo-tol", 1e-10, "--active", "4,3").exit_code == 0
+    earlier = (tmp_path / "out.h5").read_bytes()
+    done = invoke(*job, "--mo-tol", 1e-10, "--active", "4,36", "--force", "--quiet")
+    assert done.exit_code == 2 and "cannot be met" in done.stderr
+    assert (tmp_path / "out.h5").read_bytes() == earlier
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.xyz", "out.h5"]
+    tol = named(done.stderr)
+    assert invoke(*job, "--mo-tol", tol, "--active", "4,36", "--force").exit_code == 0
+    with eritrans.open(tmp_path / "out.h5") as result:
+        assert file_error(result) <= tol
+
+
+def test_a_tolerance_near_the_floor_is_warned_of_before_the_scf(job):
+    done = invoke(*job, "--mo-tol", 1e-5, "--dry-run")
+    assert done.exit_code == 0 and "may be refused after the SCF" in done.stderr
+    assert not invoke(*job, "--mo-tol", named(done.stderr), "--dry-run").stderr
