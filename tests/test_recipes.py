@@ -6,8 +6,10 @@ import shlex
 import subprocess
 import sys
 
+import h5py
+import numpy as np
 import pytest
-from pyscf import fci, mcscf, scf
+from pyscf import ao2mo, fci, mcscf, scf
 from pyscf.tools import fcidump
 from support import COMMAND, MOLECULES, ROOT, converged, molecule
 
@@ -38,12 +40,20 @@ def nitrogen(**settings):
 def check_dmrg(value):
     exact = mcscf.CASCI(nitrogen(), 8, 10).kernel()[0]
     assert fci_energy("FCIDUMP") == pytest.approx(exact, abs=1e-6)
+    with eritrans.open("nitrogen.h5") as result:
+        integrals = ao2mo.restore(8, ao2mo.full(result.mol, result.coeff), 8)
+    assert np.abs(fcidump.read("FCIDUMP", verbose=False)["H2"] - integrals).max() <= 1e-9
 
 
 def check_afqmc(value):
     exact = converged(scf.UHF(molecule("hydroxyl.xyz", "cc-pvdz", spin=1)))
     trial = "afqmc.trial.calculate_energy(afqmc.system, afqmc.hamiltonian)"
     assert value("afqmc.trial.energy.real", trial) == pytest.approx(exact.e_tot, abs=1e-5)
+    with eritrans.open("hydroxyl.h5") as result, h5py.File("afqmc/hamiltonian.h5") as file:
+        vectors = file["LXmn"][()].reshape(-1, 19 * 19)
+        integrals = ao2mo.full(result.mol, result.coeff, compact=False)
+        assert len(vectors) < result.mo.rank
+    assert np.abs(vectors.T @ vectors - integrals).max() <= 1e-8 + 1e-6
 
 
 def check_counterpoise(value):

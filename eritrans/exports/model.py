@@ -14,7 +14,7 @@ from eritrans.factor.storage import batch_size, batches
 from eritrans.meanfield.orbitals import Orbitals
 from eritrans.resultfile.read import Contents
 from eritrans.runtime.context import Context
-from eritrans.runtime.frontend import Advance, current, option
+from eritrans.runtime.frontend import Advance, option
 
 
 @dataclass(frozen=True)
@@ -107,11 +107,6 @@ def model_of(contents: Contents, tol: float | None) -> Model:
     )
 
 
-def rohf_option() -> str:
-    """How the caller asks for ROHF orbitals."""
-    return option("reference") + (" rohf" if current().flags else '="rohf"')
-
-
 def in_one_set(model: Model, program: str) -> Model:
     """The same Hamiltonian and determinant over the alpha orbitals alone, where that is exact."""
     if not model.unrestricted:
@@ -130,8 +125,8 @@ def in_one_set(model: Model, program: str) -> Model:
         raise UnsupportedError(
             f"{program} takes one set of orbitals, and this UHF file's frozen core or active "
             "space differs between the spins. Repeat the run with "
-            f"{rohf_option()}, or without {option('frozen_core')} and {option('active')}; "
-            "or export as fcidump or trexio."
+            f"{option('reference', 'rohf')}, or without {option('frozen_core')} and "
+            f"{option('active')}; or export as fcidump or trexio."
         )
     return replace(
         model,

@@ -13,7 +13,6 @@ from eritrans.exports.model import (
     Model,
     determinant_energy,
     model_of,
-    rohf_option,
     square_batch,
     squares_space,
 )
@@ -77,7 +76,6 @@ def export(
     contents = read_contents(path, context)
     with contents.file, library_threads(blas=1, openmp=context.threads), ExitStack() as stack:
         refuse_input(path, [output, *targets])
-        context.reserve(64 * contents.mol.nao**2, "this export")
         model = writer.prepare(model_of(contents, tol))
         if name == "ipie":
             stack.enter_context(output_folder(output))
@@ -88,6 +86,7 @@ def export(
         # An FCIDUMP holds integrals, so spare vectors cost its reader nothing.
         spare = name != "fcidump" and model.rank > compression.independent_pairs(model)
         if spare or compress is not None:
+            # All at once, so that a refusal names a limit that is enough for both steps.
             space = max(compression.work_space(model), _work_space(writer, model))
             context.check_memory(space, "this export")
             model = stack.enter_context(compression.compressed(model, compress or 0.0, folder))
@@ -110,7 +109,7 @@ def export(
             warnings.warn(
                 "This UHF FCIDUMP has a block for each spin (IUHF=1). PySCF, qiskit-nature, ffsim "
                 "and iodata misread it without an error, and give wrong energies. For them, "
-                f"repeat the run with {rohf_option()}.",
+                f"repeat the run with {option('reference', 'rohf')}.",
                 EritransWarning,
                 stacklevel=2,
             )
@@ -133,4 +132,5 @@ def export(
 
 
 def _work_space(writer: Format, model: Model) -> int:
-    return max(writer.work_space(model), squares_space(model, square_batch(model)))
+    energy = squares_space(model, square_batch(model))
+    return max(writer.work_space(model), energy, 64 * int(model.mol.nao) ** 2)

@@ -112,7 +112,7 @@ def _draw_residual(axes: Any, vectors: Cholesky) -> None:
         title=f"Vectors that each {_name(vectors)} needs",
         xlabel="number of vectors",
         ylabel=f"largest {'MO' if vectors.bounds_mo else 'AO'} error (Eh)",
-        xlim=(-0.02 * vectors.rank - 0.1, 1.1 * vectors.rank + 1),
+        xlim=(-0.02 * vectors.rank - 0.1, 1.15 * vectors.rank + 1),
     )
     axes.locator_params(axis="x", integer=True)
     axes.grid(alpha=0.3)
@@ -133,7 +133,7 @@ def _draw_errors(axes: Any, vectors: Cholesky, scf: ScfError, curve: Convergence
     axes.set(
         title=f"Energy error at each looser {_name(vectors)}",
         xlabel=_name(vectors),
-        ylabel=f"distance from the energy at {_name(vectors)} {vectors.tol:g} (Eh)",
+        ylabel=f"distance from the energy at {vectors.tol:g} (Eh)",
     )
     axes.legend()
     axes.grid(alpha=0.3)

@@ -110,6 +110,37 @@ def test_the_picture_says_when_it_omits_the_frozen_orbitals(tmp_path, monkeypatc
     assert "OMITTED: the share of the 3 frozen orbitals" in (tmp_path / "out.svg").read_text()
 
 
+@pytest.mark.parametrize("save_ao", [False, True])
+@pytest.mark.parametrize(("method", "spin"), [(scf.RHF, 0), (scf.UHF, 2)])
+def test_with_an_mo_tolerance_the_scf_error_omits_the_core(tmp_path, method, spin, save_ao):
+    """The frozen core's field is exact, so only the stored orbitals count."""
+    mf, context = converged(method(molecule(spin=spin))), Context.create()
+    eritrans.run(mf, tmp_path / "in.h5", mo_tol=1e-10, frozen_core=1, save_ao=save_ao)
+    held, tols = read_contents(tmp_path / "in.h5", context), np.array([1e-2, 1e-4, 1e-6])
+    with held.file:
+        found = scf_error(held, tols, context)
+    assert not found.omitted
+    with eritrans.open(tmp_path / "in.h5") as result:
+        spins = [(result.mo, result.hcore), (result.mo_beta or result.mo, result.hcore_beta)]
+        for tol, error in zip(tols, found.errors, strict=True):
+            energy, charge = result.ecore, 0.0
+            for (factor, hcore), count in zip(spins, result.nelec, strict=True):
+                c = factor.truncate(tol).matrices()[:, :count, :count]
+                energy += (result.hcore if hcore is None else hcore).diagonal()[:count].sum()
+                energy, charge = energy - np.vdot(c, c) / 2, charge + np.einsum("xii->x", c)
+            assert error == pytest.approx(energy + charge @ charge / 2 - mf.e_tot, abs=1e-8)
+
+
+def test_with_an_mo_tolerance_the_picture_names_it(tmp_path):
+    pytest.importorskip("matplotlib")
+    eritrans.run(molecule(), tmp_path / "in.h5", mo_tol=1e-8, active=(6, 7))
+    assert invoke("plot", tmp_path / "in.h5", "-o", tmp_path / "out.svg").exit_code == 0
+    text = (tmp_path / "out.svg").read_text()
+    assert "largest MO error" in text and "vectors at MO tolerance 1e-08" in text
+    assert "2 frozen orbitals is exact" in text
+    assert "AO error" not in text and "OMITTED" not in text
+
+
 @pytest.fixture
 def water(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

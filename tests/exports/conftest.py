@@ -22,6 +22,9 @@ RECIPES = {
     "rohf active": (scf.ROHF, AMINO, {"active": (5, 6)}),
     "uhf frozen": (scf.UHF, AMINO, {"frozen_core": 1}),
     "ecp frozen": (scf.RHF, HYDRIDE, {"frozen_core": 1}),
+    "rhf bounded": (scf.RHF, {}, {"frozen_core": 1, "mo_tol": 1e-10}),
+    "uhf bounded": (scf.UHF, AMINO, {"mo_tol": 1e-10}),
+    "uhf active": (scf.UHF, AMINO, {"active": (3, 4)}),
     "hydrogen": (scf.RHF, {"atom": "H 0 0 0; H 0 0 0.74", "basis": "sto-3g"}, {}),
     "no beta": (scf.ROHF, {"atom": "H 0 0 0; H 0 0 0.9; ghost-H 0 1 0", "spin": 2}, {}),
     # These two have more than 255 vectors, and more than one tile of orbital pairs.

@@ -14,22 +14,33 @@ from support import converged, molecule
 import eritrans
 from eritrans import export
 
-NAMES = ["rhf", "rohf", "uhf", "rohf active", "ecp frozen"]
+NAMES = ["rhf", "rohf", "uhf", "rohf active", "ecp frozen", "rhf bounded", "uhf bounded"]
 JOBS = [f"{format} {name}" for format in ("ipie", "qmcpack") for name in NAMES] + ["ipie no beta"]
+COMPRESSED = {"ipie rhf bounded": 1e-4, "qmcpack uhf": 1e-4}
 
 
 @pytest.fixture(scope="module")
 def report(case, tmp_path_factory):
     folder, jobs = tmp_path_factory.mktemp("ipie"), {}
-    for job in JOBS:
+    energies = {}
+    for job, compress in [*((job, None) for job in JOBS), *COMPRESSED.items()]:
         format, name = job.split(" ", 1)
-        facts = export(case(name).path, folder / job, format=format)
+        job += " compressed" * bool(compress)
+        facts = export(case(name).path, folder / job, format=format, compress=compress)
+        energies[job] = facts["energy"]
         files = [f"{job}/hamiltonian.h5", f"{job}/wavefunction.h5"]
         jobs[job] = [(facts["nalpha"], facts["nbeta"]), *(files if format == "ipie" else [job] * 2)]
     command = [sys.executable, Path(__file__).with_name("ipie_driver.py"), json.dumps(jobs)]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
-    return json.loads((folder / "report.json").read_text())
+    return json.loads((folder / "report.json").read_text()) | {"promised": energies}
+
+
+@pytest.mark.parametrize("job", COMPRESSED)
+def test_ipies_trial_energy_after_compression_is_the_one_returned(case, report, job):
+    found = report["trial"][f"{job} compressed"]
+    assert found == pytest.approx(report["promised"][f"{job} compressed"], abs=1e-9)
+    assert 1e-8 < abs(found - case(job.split(" ", 1)[1]).mf.e_tot) < 1e-3
 
 
 @pytest.mark.parametrize("job", JOBS)
@@ -66,7 +77,7 @@ def test_qmcpack_file_as_its_manual_describes(case, energy_of, tmp_path, name):
 
 @pytest.mark.parametrize("format", ["ipie", "qmcpack"])
 def test_uhf_with_a_frozen_core_is_refused(case, tmp_path, format):
-    with pytest.raises(eritrans.UnsupportedError, match='reference="rohf"'):
+    with pytest.raises(eritrans.UnsupportedError, match="reference='rohf'"):
         export(case("uhf frozen").path, tmp_path / "out", format=format)
     assert not list(tmp_path.iterdir())
 

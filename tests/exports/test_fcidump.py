@@ -81,7 +81,7 @@ def uhf_blocks(path):
 @pytest.mark.parametrize("name", ["uhf", "uhf frozen", "uhf large"])
 def test_uhf_blocks_give_the_uhf_energy_and_integrals(case, tmp_path, name):
     mf, frozen = case(name).mf, int("frozen" in name)
-    with pytest.warns(eritrans.EritransWarning, match='misread.*with reference="rohf"'):
+    with pytest.warns(eritrans.EritransWarning, match="misread.*with reference='rohf'"):
         path, facts = dump(case(name), tmp_path)
     (aa, bb, ab, ha, hb), energy, (na, nb) = uhf_blocks(path)
     for h, eri, n in ((ha, aa, na), (hb, bb, nb)):

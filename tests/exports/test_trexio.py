@@ -31,7 +31,18 @@ def vectors_in(file):
 
 
 @pytest.mark.parametrize(
-    "name", ["rhf", "rohf", "uhf", "rohf active", "uhf frozen", "ecp frozen", "no beta"]
+    "name",
+    [
+        "rhf",
+        "rohf",
+        "uhf",
+        "rohf active",
+        "uhf frozen",
+        "uhf active",
+        "uhf bounded",
+        "ecp frozen",
+        "no beta",
+    ],
 )
 def test_the_energy_rebuilt_from_the_file_is_the_scf_energy(case, energy_of, tmp_path, name):
     mf = case(name).mf
