@@ -61,7 +61,8 @@ def _lines(report: "Report") -> Iterator[tuple[str, str]]:
             for kind, error in report.mo_error.items()
             if error is not None
         )
-        yield "MO errors", f"{', '.join(errors)} (the largest found; tol does not bound them)"
+        bound = f"--mo-tol {report.mo_tol:g}" if report.mo_tol else "tol does not bound them"
+        yield "MO errors", f"{', '.join(errors)} (the largest found; {bound})"
     if report.scf_energy is not None and report.exact_energy is not None:
         yield "Energy", f"{report.scf_energy:.10f} Eh in the file"
         error = report.scf_energy - report.exact_energy

@@ -12,9 +12,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from eritrans._types import Floats, Mole
+from eritrans._types import Floats, Ints, Mole
 from eritrans.errors import InputError
-from eritrans.factor.cholesky import Cholesky, Savings, packed_index
+from eritrans.factor.cholesky import Cholesky, Savings, packed_index, pair_count
 from eritrans.factor.storage import Stacked
 from eritrans.meanfield.active import Hamiltonian
 from eritrans.meanfield.orbitals import REFERENCES, Orbitals
@@ -31,13 +31,18 @@ class DamagedFileError(InputError):
 
 @dataclass(frozen=True)
 class Contents(Parts):
-    """An open file. The ``hcore`` of its orbitals is empty unless it is X2C's or a custom one."""
+    """An open file. The ``hcore`` of its orbitals is empty unless it is X2C's or a custom one.
+
+    Attributes:
+        depths: (n, n), how many AO vectors each pair has before its zeros, if the file says.
+    """
 
     path: Path
     file: h5py.File
     mol: Mole
     eritrans_version: str
     basis_name: str
+    depths: Ints | None
 
 
 @contextmanager
@@ -165,10 +170,14 @@ def _read(file: h5py.File, path: Path, context: Context) -> Contents:
     )
     mo, mo_error = replace(source, norb=m), None
     if "mo_tol" in file.attrs or "residual" in file["mo"]:
+        _expect("mo_tol" in file.attrs, "/@mo_tol is missing")
         mo_tol, residual = _number(file, "mo_tol"), _array(file, "mo/residual", (None,))
         _expect(mo_tol > 0 and len(residual), "its MO tolerance is not valid")
         mo = Cholesky(mo.vectors, m, None, mo_tol, ao.pivots[:0], residual, context, bounds_mo=True)
         mo_error = float(residual[-1])
+    elif int(file.attrs["format_version"]) > 1:
+        rank = len(_dataset(file, "mo/vectors", (None, None)))
+        _expect(rank == source.rank, "/@mo_tol and /mo/residual are missing")
     elif "error_estimate" in file["mo"].attrs:
         mo_error = _number(file["mo"], "error_estimate")
 
@@ -190,6 +199,7 @@ def _read(file: h5py.File, path: Path, context: Context) -> Contents:
         mol=mol,
         eritrans_version=_text(file.attrs["eritrans_version"]),
         basis_name=record.basis_name,
+        depths=_read_depths(file, n, len(ao.pivots)) if "cholesky/depths" in file else None,
     )
 
 
@@ -206,6 +216,14 @@ def _read_decomposition(file: h5py.File, n: int, tol: float) -> Decomposition:
     _expect(0 <= savings.finish_cutoff <= tol and single_from >= 0, "its cutoffs are not valid")
     residual = _array(file, "cholesky/residual", (len(pivots) + 1,))
     return Decomposition(tol, pivots, residual, optional("pair_cutoff", tol), savings)
+
+
+def _read_depths(file: h5py.File, n: int, rank: int) -> Ints:
+    packed = _array(file, "cholesky/depths", (pair_count(n),))
+    _expect(((packed >= 0) & (packed <= rank)).all(), "/cholesky/depths is not valid")
+    depths, (a, b) = np.empty((n, n), dtype=np.intp), np.tril_indices(n)
+    depths[a, b] = depths[b, a] = packed
+    return depths
 
 
 def _read_molecule(file: h5py.File) -> MoleculeRecord:

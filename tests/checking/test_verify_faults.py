@@ -1,17 +1,15 @@
 """verify fails files that were altered, and refuses those that are not ours."""
 
-import json
 import shutil
 
 import h5py
 import numpy as np
 import pytest
 from support import invoke, molecule
+from verifying import CROOKED, failures, run_with_savings
 
 import eritrans
 
-# Without symmetry, so that no vector vanishes on the active orbitals.
-CROOKED = "N 0 0 0; H 0.1 0.9 0.4; H 0.8 -0.5 0.3; H -0.9 -0.4 0.5"
 KINDS = {
     "full": ({}, {}),
     "frozen": ({"charge": 1, "spin": 1}, {"frozen_core": 1, "reference": "uhf", "save_ao": True}),
@@ -19,11 +17,11 @@ KINDS = {
 }
 
 
-@pytest.fixture(scope="module")
-def originals(tmp_path_factory):
+@pytest.fixture(scope="module", params=[eritrans.run, run_with_savings], ids=["plain", "savings"])
+def originals(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("originals")
     for kind, (state, options) in KINDS.items():
-        eritrans.run(molecule(CROOKED, **state), folder / f"{kind}.h5", 1e-6, **options)
+        request.param(molecule(CROOKED, **state), folder / f"{kind}.h5", 1e-6, **options)
         assert invoke("verify", folder / f"{kind}.h5").exit_code == 0
     return folder
 
@@ -31,14 +29,6 @@ def originals(tmp_path_factory):
 @pytest.fixture
 def copy(originals, tmp_path):
     return lambda kind: shutil.copy(originals / f"{kind}.h5", tmp_path)
-
-
-def failures(path):
-    result = invoke("verify", path, "--json", "--quiet")
-    report = json.loads(result.stdout)
-    assert (result.exit_code, report["passed"]) == (1, False)
-    assert "failed verification" in result.stderr
-    return " ".join(report["failures"])
 
 
 @pytest.mark.parametrize(
@@ -130,7 +120,7 @@ def test_a_flipped_bit_fails_its_checksum(copy, name):
 def test_files_that_cannot_be_checked_are_bad_input(copy, tmp_path):
     newer, foreign = copy("full"), tmp_path / "foreign.h5"
     with h5py.File(newer, "r+") as file, h5py.File(foreign, "w"):
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     for words, message in [
         ([tmp_path / "missing.h5"], "Cannot read"),
         ([foreign], "not a finished eritrans result"),

@@ -1,11 +1,10 @@
 """verify passes sound files, and what it measures matches PySCF's full tensor."""
 
-import json
-
 import numpy as np
 import pytest
 from pyscf import ao2mo, dft, mcscf, scf
 from support import MOLECULES, converged, invoke, molecule
+from verifying import passing_report, run_with_savings
 
 import eritrans
 from eritrans.workflow.verify import ao_errors
@@ -16,14 +15,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::eritrans.EritransWarning")
 CHAIN = "H 0 0 0; H 0 0 0.3; H 0 0 0.6; H 0 0 0.9"
 
 
-def verified(folder, source, tol=1e-6, **options):
+def verified(folder, source, tol=1e-6, run=eritrans.run, **options):
     path = folder / "sound.h5"
-    eritrans.run(source, path, tol, **options)
-    result = invoke("verify", path, "--json", "--quiet")
-    report = json.loads(result.stdout)
-    assert (report["failures"], report["passed"], result.exit_code) == ([], True, 0)
-    assert not result.stderr
-    return path, report
+    run(source, path, tol, **options)
+    return path, passing_report(path)
 
 
 def with_omega(omega):
@@ -64,10 +59,11 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_kind_of_file_passes(tmp_path, name):
+@pytest.mark.parametrize("run", [eritrans.run, run_with_savings], ids=["plain", "savings"])
+def test_every_kind_of_file_passes(tmp_path, name, run):
     source, options = CASES[name]()
     for tol in (1e-2, 1e-12):
-        _, report = verified(tmp_path, source, tol, force=True, **options)
+        _, report = verified(tmp_path, source, tol, run, force=True, **options)
         assert report["ao_error"] <= tol + 5e-13
     assert report["scf_energy"] == pytest.approx(report["exact_energy"], abs=1e-8)
 
@@ -122,7 +118,7 @@ def test_mo_errors_and_the_exact_energy_match_pyscf(tmp_path):
 def test_the_text_says_what_was_not_checked_and_repeats(tmp_path, monkeypatch):
     monkeypatch.setattr("eritrans.cli.progress._WORTH_LOGGING", 0)
     path, report = verified(tmp_path, molecule("Ne 0 0 0", "sto-3g"), frozen_core=1)
-    assert report["mo_error"]["virtual"] is None
+    assert report["mo_error"]["virtual"] is report["mo_tol"] is None
     first, second = invoke("verify", path), invoke("verify", path, "--max-memory", "8GB")
     assert first.stdout == second.stdout
     assert "frozen orbitals' exchange" in first.stdout.partition("Unchecked")[2]

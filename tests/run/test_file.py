@@ -1,4 +1,4 @@
-"""The file format: its layout, its first version, and files that cannot be trusted."""
+"""The file format: its layout, its versions, and files that cannot be trusted."""
 
 import json
 import re
@@ -13,6 +13,7 @@ from support import ROOT, converged, invoke, molecule
 import eritrans
 
 VERSION_1 = ROOT / "tests" / "data" / "format-1.h5"
+VERSION_2 = ROOT / "tests" / "data" / "format-2.h5"
 
 
 @pytest.fixture
@@ -48,17 +49,52 @@ def test_a_version_1_file_opens_whole():
     assert invoke("verify", VERSION_1).exit_code == 0
 
 
-def test_the_manual_lists_exactly_what_is_written(tmp_path):
+def test_a_version_2_file_opens_whole():
+    mol = molecule("N 0 0 0; H 0 0.8 0.6; H 0 -0.8 0.65", "sto-3g", spin=1)
+    exact, mf = mol.intor("int2e"), converged(scf.UHF(mol))
+    with eritrans.open(VERSION_2) as result, h5py.File(VERSION_2) as file:
+        assert file.attrs["format_version"] == 2
+        assert (result.reference, result.nelec, result.mo.norb) == ("uhf", (4, 3), 6)
+        assert np.abs(result.ao.eri() - exact).max() <= result.ao.tol == 1e-4
+        assert result.mo.mo_tol == result.mo_beta.mo_tol == 1e-7
+        assert result.mo.rank != result.ao.rank
+        coeffs = result.coeff, result.coeff_beta
+        vectors = np.hstack([result.mo.packed(), result.mo_beta.packed()])
+        blocks = [[ao2mo.general(mol, (a, a, b, b)) for b in coeffs] for a in coeffs]
+        assert np.abs(np.block(blocks) - vectors.T @ vectors).max() <= 1e-7
+        cores = np.array([np.outer(c, c) for c in file["scf/mo_coeff"][:, :, 0]])
+        fields = mf.get_hcore() + mf.get_veff(mol, cores)
+        for hcore, c, field in zip((result.hcore, result.hcore_beta), coeffs, fields, strict=True):
+            assert np.abs(hcore - c.T @ field @ c).max() < 1e-8
+        assert abs(result.ecore - mf.energy_tot(cores)) < 1e-8
+        assert abs(result.scf_energy - mf.e_tot) < 1e-6
+    assert invoke("verify", VERSION_2).exit_code == 0
+
+
+@pytest.mark.parametrize("lost", [["mo_tol"], ["residual"], ["mo_tol", "residual"]])
+def test_a_version_2_file_that_lost_its_promise(tmp_path, lost):
+    path = shutil.copy(VERSION_2, tmp_path / "copy.h5")
+    with h5py.File(path, "r+") as file:
+        for name in lost:
+            del (file.attrs if name == "mo_tol" else file["mo"])[name]
+    message = refusal(path)
+    assert all(word in message for word in ["damaged", "missing", *lost])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_manual_lists_exactly_what_is_written(tmp_path, monkeypatch, version):
+    monkeypatch.setattr("eritrans.factor.vectors._WORTH_SAVING", 0)
     mf = converged(scf.UHF(molecule()).x2c())
-    eritrans.run(mf, tmp_path / "out.h5", save_ao=True)
+    eritrans.run(mf, tmp_path / "out.h5", save_ao=True, mo_tol=1e-6 if version == 2 else None)
     with h5py.File(tmp_path / "out.h5") as file:
+        assert file.attrs["format_version"] == version
         nodes = [file]
         file.visititems(lambda name, node: nodes.append(node))
         written = {node.name for node in nodes if isinstance(node, h5py.Dataset)}
         assert all(file[name].fletcher32 for name in written if file[name].shape)
         written |= {f"{node.name}@{key}" for node in nodes for key in node.attrs}
-    listed = re.findall(r"^\| `(/[^`]*)` \|", (ROOT / "docs" / "format.md").read_text(), re.M)
-    assert written == set(listed)
+    rows = re.findall(r"^\| `(/[^`]*)` \|(.*)", (ROOT / "docs" / "format.md").read_text(), re.M)
+    assert written == {name for name, text in rows if f"version {3 - version} only" not in text}
 
 
 def test_pyscf_alone_rebuilds_the_same_aos(tmp_path):
@@ -93,7 +129,7 @@ def test_files_that_are_not_results(tmp_path):
 
 def test_a_newer_format(copy):
     with h5py.File(copy, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     assert "Upgrade eritrans" in refusal(copy)
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from eritrans._types import Floats, Ints
 from eritrans.resultfile.read import Contents
 from eritrans.runtime.frontend import Advance
-from eritrans.workflow.verify.exact import Exact
-from eritrans.workflow.verify.probes import solve
+from eritrans.workflow.verify import savings
+from eritrans.workflow.verify.exact import Exact, solve
 from eritrans.workflow.verify.report import Report
 
 SAMPLE = 2000  # AO pairs, all of whose integrals with each other are checked
@@ -44,13 +44,14 @@ def choose_sample(exact: Exact, pivots: Ints, rng: np.random.Generator) -> Ints:
     return pairs[ranked[first[:SAMPLE]]]
 
 
-def back_transformation(coeff: Floats, exact: Exact) -> Floats | None:
+def back_transformation(contents: Contents, exact: Exact) -> Floats | None:
     """The inverse of the orbitals, if it leads back to the AOs with rounding well below tol."""
-    if coeff.shape[0] != coeff.shape[1]:
+    coeff = contents.hamiltonian.coeff[0]
+    if contents.mo_tol or coeff.shape[0] != coeff.shape[1]:
         return None
     inverse = np.asarray(np.linalg.pinv(coeff), dtype=np.float64)
     growth = (np.square(coeff).sum(axis=0) @ np.square(inverse)).max()
-    rounding = np.finfo(float).eps * growth * exact.largest
+    rounding = growth * (np.finfo(float).eps * exact.largest + savings.integral_rounding(contents))
     return inverse if rounding < 1e-3 * exact.tol + 0.1 * exact.rounding else None
 
 
@@ -63,7 +64,8 @@ class AoErrors:
 
     def __init__(self, contents: Contents, exact: Exact, sample: Ints, source: str) -> None:
         self.exact, self.sample, self.source = exact, sample, source
-        self.pivots, self.claimed = contents.mo[0].pivots, contents.mo[0].residual
+        self.pivots, self.claimed = contents.decomposition.pivots, contents.decomposition.residual
+        self._cutoff, self._depths = contents.decomposition.savings.finish_cutoff, contents.depths
         self._sampled = np.empty((0 if source == "pivots" else len(self.pivots), len(sample)))
         self._residual = exact.diagonal.copy()
         self._history = np.full(len(self.claimed), exact.largest)
@@ -78,22 +80,29 @@ class AoErrors:
         exact, where = self.exact, tuple(self.sample.T)
         self._sampled = solve(lower, exact.block(self.pivots, self.sample, advance))
         self._sampled *= exact.kept[where]
+        if self._depths is not None:
+            self._sampled *= savings.leading(self._depths[where], len(lower))
         self._residual = exact.diagonal[where]
         self._history[1:] = np.maximum(
             _subtract_squares(self._residual, self._sampled),
             _subtract_squares(exact.diagonal[tuple(self.pivots.T)], lower.T),
         )
 
-    def check(self, report: Report, advance: Advance) -> None:
+    def check(self, rebuilt: savings.Rebuilt | None, report: Report, advance: Advance) -> None:
         exact, tol, n = self.exact, self.exact.tol, len(self.exact.diagonal)
         error = exact.block(self.sample, self.sample, advance)
         error -= self._sampled.T @ self._sampled
         worst = float(max(np.abs(error).max(), np.abs(self._residual).max()))
+        if rebuilt:
+            worst = max(worst, rebuilt.error)
+        if rebuilt and self.source == "pivots":
+            np.maximum(self._history[1:], rebuilt.history, out=self._history[1:])
+            worst = max(worst, float(rebuilt.history[-1]))
         report.ao_error, report.ao_source = worst, self.source
         if not worst <= tol + exact.rounding:
             report.failures.append(f"An AO integral is off by {worst:.3e}, more than tol {tol:g}.")
         count = n * (n + 1) // 2
-        complete = self.source != "pivots" or len(self.sample) == count
+        complete = self.source != "pivots" or len(self.sample) == count or bool(rebuilt)
         if len(self.sample) == count:
             report.checked.append("every AO integral, against tol")
         else:
@@ -106,7 +115,7 @@ class AoErrors:
     def _check_history(self, report: Report, complete: bool) -> None:
         exact, claimed = self.exact, self.claimed
         screened = np.sqrt(exact.diagonal[~exact.kept].max(initial=0.0) * exact.largest)
-        excess = claimed - np.maximum(self._history, screened)
+        excess = claimed - np.maximum(self._history, max(screened, self._cutoff))
         if not complete:
             # Pairs outside the sample may explain a larger entry, but not the first or a rise.
             rise = np.maximum(np.diff(claimed), 0.0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from pyscf import gto, lib
 from pyscf.scf import _vhf, jk
+from scipy.linalg import solve_triangular
 
 from eritrans._types import Bools, Floats, Ints, Mole
 from eritrans.runtime.context import Context
@@ -38,7 +39,7 @@ class Exact:
         self.mol, self.tol, self.context = mol, tol, context
         self.first: Ints = mol.ao_loc_nr().astype(np.intp)
         self.shell_of: Ints = np.repeat(np.arange(mol.nbas), np.diff(self.first))
-        self._name = "int2e_cart" if mol.cart else "int2e_sph"
+        self.name = "int2e_cart" if mol.cart else "int2e_sph"
         self.diagonal = self._diagonal()
         self.largest = float(self.diagonal.max())
         self.kept: Bools = np.sqrt(self.diagonal * self.largest) > pair_cutoff
@@ -53,11 +54,18 @@ class Exact:
             for i in range(mol.nbas):
                 for j in range(i + 1):
                     a, b = slice(*first[i : i + 2]), slice(*first[j : j + 2])
-                    block = mol.intor_by_shell(self._name, (i, j, i, j))
+                    block = mol.intor_by_shell(self.name, (i, j, i, j))
                     out[a, b] = np.abs(np.einsum("abab->ab", block))
                     out[b, a] = out[a, b].T
                 advance(((i + 1) / mol.nbas) ** 2, "")
         return out
+
+    def shell_bounds(self) -> Floats:
+        """The largest sqrt(ab|ab) of each shell pair."""
+        bound = self.diagonal
+        for axis in (0, 1):
+            bound = np.maximum.reduceat(bound, self.first[:-1], axis=axis)
+        return np.sqrt(bound, order="C")
 
     def _batches(self, pairs: Ints) -> list[_PairBatch]:
         left, right = self.shell_of[pairs.T]
@@ -77,7 +85,7 @@ class Exact:
         shells = self.mol._bas[np.concatenate([bra.shells, ket.shells])]
         cut = len(bra.shells)
         block = gto.moleintor.getints4c(
-            self._name,
+            self.name,
             self.mol._atm,
             shells,
             self.mol._env,
@@ -115,16 +123,20 @@ class Exact:
             dmcondname="CVHFnr_dm_cond",
             direct_scf_tol=_CUTOFF * self.tol,
         )
-        bound = self.diagonal
-        for axis in (0, 1):
-            bound = np.maximum.reduceat(bound, self.first[:-1], axis=axis)
-        options.q_cond = np.sqrt(bound, order="C")
+        options.q_cond = self.shell_bounds()
         densities = [*coulomb.values(), *exchange.values()]
         scripts = ["ijkl,ji->s2kl"] * len(coulomb) + ["ijkl,li->s2kj"] * len(exchange)
         with self.context.phase("exact J, K"):
-            lower = jk.get_jk(self.mol, densities, scripts, self._name, "s8", vhfopt=options)
+            lower = jk.get_jk(self.mol, densities, scripts, self.name, "s8", vhfopt=options)
         whole = [lib.hermi_triu(matrix, inplace=True) for matrix in lower]
         return (
             dict(zip(coulomb, whole[: len(coulomb)], strict=True)),
             dict(zip(exchange, whole[len(coulomb) :], strict=True)),
         )
+
+
+def solve(lower: Floats, columns: Floats) -> Floats:
+    """L^-1 times the columns, which it overwrites."""
+    if not columns.size:
+        return columns
+    return solve_triangular(lower, columns, lower=True, overwrite_b=True, check_finite=False)

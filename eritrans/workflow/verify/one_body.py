@@ -13,13 +13,17 @@ from eritrans.workflow.verify.report import Report
 # The frozen orbitals' exchange cannot be rebuilt from the file, so the exact one stands in.
 # It may differ by this many tol, for orbitals and a density whose coefficients have length one.
 _EXCHANGE = 20.0
+# With mo_tol the field is exact but for screening, which may move each of 2 J - K by this share of
+# mo_tol, and by this many Eh at most.
+_SCREENED = 0.1, 1e-7
 
 
 class OneBody:
     """Attributes ``coulomb`` and ``exchange`` hold the densities whose exact fields it needs."""
 
     def __init__(self, contents: Contents, exact: Exact) -> None:
-        self.contents, self.tol = contents, exact.tol + exact.rounding
+        self.contents, mo_tol = contents, contents.mo_tol
+        self.tol = exact.rounding + (0.0 if mo_tol else exact.tol)
         orbitals, frozen = contents.orbitals, contents.hamiltonian.frozen
         self.hcore = orbitals.hcore if orbitals.hcore.size else scf.hf.get_hcore(contents.mol)
         self.ordered = [c[:, np.argsort(-occ, kind="stable")] for c, occ in orbitals.by_spin()]
@@ -29,7 +33,7 @@ class OneBody:
         self.cores = {f"core {i}": density for i, density in enumerate(cores)}
         self.coulomb = {"total": spins[0] + spins[-1]}
         if frozen:
-            self.coulomb["core"] = (cores[0] + cores[-1]) * exact.kept
+            self.coulomb["core"] = (cores[0] + cores[-1]) * (1.0 if mo_tol else exact.kept)
         self.exchange = self.spins | self.cores
 
     def check_orbitals(self, report: Report) -> None:
@@ -65,18 +69,26 @@ class OneBody:
         coulomb = np.vdot(self.coulomb["total"], self.hcore + j["total"] / 2)
         return float(self.contents.orbitals.nuclear_energy + coulomb - _exchange(self.spins, k))
 
+    def exact_core(self, j: dict[str, Floats]) -> tuple[float, list[Floats]]:
+        """The first arguments of ``check_hamiltonian``, for a file with mo_tol."""
+        field = j.get("core", np.zeros(self.hcore.shape))
+        energy = float(np.vdot(self.coulomb["core"], field)) / 2 if self.cores else 0.0
+        return energy, [c.T @ field @ c for c in self.contents.hamiltonian.coeff]
+
     def check_hamiltonian(
-        self, charges: Floats, fields: list[Floats], k: dict[str, Floats], report: Report
+        self, energy: float, fields: list[Floats], k: dict[str, Floats], report: Report
     ) -> None:
         """Check /mo/hcore and ecore.
 
         Args:
-            charges: Each vector's contraction with the frozen density.
-            fields: That density's Coulomb matrix over each stored set, from the vectors.
+            energy: The Coulomb energy of the frozen density.
+            fields: That density's Coulomb matrix over each stored set.
         """
         hamiltonian = self.contents.hamiltonian
         spread = max((np.linalg.eigvalsh(core)[-1] for core in self.cores.values()), default=0.0)
         slack = _EXCHANGE * self.tol * max(spread, 1.0) if self.cores else 0.0
+        mo_tol = (self.contents.mo_tol or 0.0) if self.cores else 0.0
+        screened = 3 * min(_SCREENED[0] * mo_tol, _SCREENED[1])
         # A PySCF object's Hamiltonian this close to the usual one is not written.
         noise = 2e-11 + 2e-12 * np.abs(self.hcore)
         for i, (c, field) in enumerate(zip(hamiltonian.coeff, fields, strict=True)):
@@ -84,16 +96,16 @@ class OneBody:
             lengths = np.linalg.norm(c, axis=0)
             report.compare(
                 hamiltonian.hcore[i] - expected,
-                np.abs(c).T @ noise @ np.abs(c) + slack * np.outer(lengths, lengths),
+                np.abs(c).T @ noise @ np.abs(c) + slack * np.outer(lengths, lengths) + screened,
                 f"/mo/hcore{SUFFIXES[i]} differs from the molecule's one-electron Hamiltonian",
             )
         cores = list(self.cores.values()) or [np.zeros(self.hcore.shape)]
         density = cores[0] + cores[-1]
         ecore = self.contents.orbitals.nuclear_energy + np.vdot(density, self.hcore)
-        ecore += charges @ charges / 2 - _exchange(self.cores, k)
+        ecore += energy - _exchange(self.cores, k)
         report.compare(
             hamiltonian.ecore - ecore,
-            1e-8 + 1e-13 * abs(ecore) + slack * np.trace(density) / 2,
+            1e-8 + 1e-13 * abs(ecore) + slack * np.trace(density) / 2 + screened,
             "ecore differs from the energy of the nuclei and the frozen orbitals",
         )
 

@@ -6,50 +6,72 @@ density turns that into one number for each pivot, which a Coulomb build gives e
 """
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from eritrans._types import Floats, Ints
-from eritrans.workflow.verify.exact import Exact
+from eritrans.resultfile.read import Contents
+from eritrans.workflow.verify import savings
+from eritrans.workflow.verify.exact import Exact, solve
 from eritrans.workflow.verify.report import Report
 
 COUNT = 3  # a vector can be nearly orthogonal to one random probe, but hardly to three
 _SKIPPED = 1e-4  # share of tol, for the integrals that the run and the direct pass skip
 _ROUNDING = 3e-14  # relative to the Schwarz bound of a pivot's integrals
+_SINGLE = 2.0  # times the estimate of float32 rounding; sound files reach a third of that
 
 
 class Probes:
     """Random densities within the span of the (n, m) orbitals of the dataset ``name``."""
 
     def __init__(self, name: str, coeff: Floats, exact: Exact, rng: np.random.Generator) -> None:
-        self.name, self.densities = name, {}
+        self.name, self.densities, self._exact = name, {}, exact
         n, m = coeff.shape
         # Even over the AOs, so that orbitals with large coefficients do not drown the rest.
         inverse, lengths = np.linalg.pinv(coeff), np.linalg.norm(coeff, axis=0)
         self._weights = np.empty((COUNT, m * m))
-        self._skipped, self._rounding = np.empty((2, COUNT))
+        self._sizes, self._magnified = np.empty((2, COUNT))
         for i in range(COUNT):
             noise = rng.standard_normal((n, n))
             weights = inverse @ (noise + noise.T) @ inverse.T
             density = coeff @ weights @ coeff.T
             self.densities[f"{name} {i}"] = (density + density.T) / 2 * exact.kept
             self._weights[i] = weights.ravel()
-            magnified = np.linalg.norm(weights * np.outer(lengths, lengths))
-            self._skipped[i] = (_SKIPPED * exact.tol + exact.noise / 5) * np.linalg.norm(density)
-            self._rounding[i] = _ROUNDING * np.sqrt(exact.largest) * magnified
+            self._sizes[i] = np.linalg.norm(density)
+            self._magnified[i] = np.linalg.norm(weights * np.outer(lengths, lengths))
 
     def contract(self, matrices: Floats) -> Floats:
         """(b, COUNT), from a batch of stored vectors."""
         return matrices.reshape(len(matrices), -1) @ self._weights.T
 
-    def check(
-        self, stored: Floats, lower: Floats, pivots: Ints, j: dict[str, Floats], report: Report
-    ) -> None:
-        """Compare all the vectors' contractions with the exact Coulomb matrices ``j``."""
-        exact = np.column_stack([j[key][tuple(pivots.T)] for key in self.densities])
-        lengths = np.sqrt(np.einsum("ij,ij->i", lower, lower))
+    def _allowed(self, lower: Floats, contents: Contents) -> Floats:
+        """(r, COUNT): by how much a sound file may miss each pivot's integrals."""
+        exact, lengths = self._exact, np.sqrt(np.einsum("ij,ij->i", lower, lower))
         # The Schwarz test skips integrals of small pivots only, and their rounding has a floor.
-        allowed = np.outer(np.where(lengths < 1e-3, 10.0, 1.0), self._skipped)
-        allowed += np.outer(np.maximum(lengths, 0.01), self._rounding)
+        skipped = np.where(lengths < 1e-3, 10.0, 1.0) * (_SKIPPED * exact.tol + exact.noise / 5)
+        if contents.depths is None:
+            skipped += contents.decomposition.savings.finish_cutoff
+        rounding = np.maximum(lengths, 0.01) * _ROUNDING * np.sqrt(exact.largest)
+        variances = np.square(savings.single_rounding(contents))
+        rounding += _SINGLE * np.sqrt(np.einsum("ij,ij,j->i", lower, lower, variances))
+        return np.outer(skipped, self._sizes) + np.outer(rounding, self._magnified)
+
+    def check(
+        self,
+        stored: Floats,
+        lost: dict[str, Floats],
+        lower: Floats,
+        contents: Contents,
+        j: dict[str, Floats],
+        report: Report,
+    ) -> None:
+        """Compare all the vectors' contractions with the exact Coulomb matrices ``j``.
+
+        Args:
+            lost: The contractions of the elements that were set to zero, if there are any.
+        """
+        pivots, allowed = contents.decomposition.pivots, self._allowed(lower, contents)
+        exact = np.column_stack([j[key][tuple(pivots.T)] for key in self.densities])
+        if lost:
+            exact -= lower @ np.column_stack([lost[key] for key in self.densities])
         wrong = np.flatnonzero(~(np.abs(lower @ stored - exact) <= allowed).all(axis=1))
         if len(wrong):
             report.failures.append(
@@ -71,10 +93,3 @@ class Probes:
 def contractions(lower: Floats, pivots: Ints, coulomb: Floats) -> Floats:
     """sum_ab C_i[a, b] D[a, b] for each i, from the exact J of the screened density D."""
     return solve(lower, coulomb[tuple(pivots.T)])
-
-
-def solve(lower: Floats, columns: Floats) -> Floats:
-    """L^-1 times the columns, which it overwrites."""
-    if not columns.size:
-        return columns
-    return solve_triangular(lower, columns, lower=True, overwrite_b=True, check_finite=False)

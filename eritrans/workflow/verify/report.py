@@ -12,6 +12,7 @@ class Report:
     """The fields are the keys of ``--json``. What could not be measured is None."""
 
     tol: float | None = None
+    mo_tol: float | None = None
     ao_error: float | None = None
     ao_source: str | None = None
     mo_error: dict[str, float | None] | None = None

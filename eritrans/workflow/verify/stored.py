@@ -17,24 +17,34 @@ def work_space(norb: int, threads: int) -> int:
     return 8 * norb * norb * (threads + 1) * (4 * batch_size(norb * norb) + 6)
 
 
-def stream(
+def stream_packed(
     sets: list[Cholesky], task: Callable[..., R], advance: Advance, first: int = 0
 ) -> Iterator[tuple[slice, R]]:
-    """Each batch's place, and ``task`` of its (b, m, m) matrices from each of the sets."""
+    """Each batch's place, and ``task`` of its packed triangles from each of the sets."""
     rank, norb = sets[0].rank, sets[0].norb
-    rows, cols = np.tril_indices(norb)
-    places = np.empty((norb, norb), dtype=np.intp)
-    places[rows, cols] = places[cols, rows] = np.arange(len(rows))
     spans = [slice(first + a, first + b) for a, b in batches(rank - first, batch_size(norb**2))]
 
     def read(span: slice) -> R:
-        packed = (each.packed(each.vectors.read(span.start, span.stop)) for each in sets)
-        return task(*(triangles.take(places, axis=1) for triangles in packed))
+        return task(*(each.packed(each.vectors.read(span.start, span.stop)) for each in sets))
 
     with sets[0].context.pool() as pool:
         for span, result in zip(spans, pool.stream(read, spans), strict=True):
             advance(span.stop / rank, f"vector {span.stop} of {rank}")
             yield span, result
+
+
+def stream(
+    sets: list[Cholesky], task: Callable[..., R], advance: Advance, first: int = 0
+) -> Iterator[tuple[slice, R]]:
+    """The same, for a ``task`` of (b, m, m) matrices."""
+    rows, cols = np.tril_indices(sets[0].norb)
+    places = np.empty((sets[0].norb,) * 2, dtype=np.intp)
+    places[rows, cols] = places[cols, rows] = np.arange(len(rows))
+
+    def unpacked(*packed: Floats) -> R:
+        return task(*(triangles.take(places, axis=1) for triangles in packed))
+
+    return stream_packed(sets, unpacked, advance, first)
 
 
 def determinant(contents: Contents, advance: Advance) -> tuple[Floats, float]:
