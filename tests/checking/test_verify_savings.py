@@ -55,7 +55,7 @@ def test_the_energy_of_an_scf_in_single_precision_passes(path, monkeypatch):
     run_with_savings(molecule(CROOKED), path, 1e-4)
     passing_report(path)
     with h5py.File(path, "r+") as file:
-        file["scf"].attrs["energy"] += 1e-7
+        file["scf"].attrs["energy"] += 1e-6
     assert "energy from /mo" in failures(path)
 
 

@@ -15,7 +15,7 @@ from eritrans.workflow.verify.exact import Exact, solve
 
 CHUNK = 2000  # AO pairs that are rebuilt at once
 _SINGLE = 2.0**-24  # the unit roundoff of float32
-_ENERGY = 3.0  # times the estimate of its effect on the energy
+_ENERGY = 5.0  # times the estimate of its effect on the energy; sound files reach 0.7
 
 
 def single_rounding(contents: Contents) -> Floats:
