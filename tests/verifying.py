@@ -4,7 +4,6 @@ import json
 from unittest import mock
 
 import h5py
-import numpy as np
 from support import invoke
 
 import eritrans
@@ -22,12 +21,8 @@ def run_with_savings(source, path, tol, **options):
         mock.patch("eritrans.factor.cholesky.slab_size", size),
     ):
         eritrans.run(source, path, tol, **options)
-        with h5py.File(path, "r+") as file:
-            assert file["cholesky"].attrs["finish_cutoff"] > 0
-            if "depths" not in file["cholesky"]:
-                vectors = eritrans.decompose(getattr(source, "mol", source), tol).packed()
-                counts = np.arange(1, len(vectors) + 1)[:, None] * (vectors != 0)
-                file["cholesky/depths"] = counts.max(axis=0, initial=0)
+    with h5py.File(path) as file:
+        assert file["cholesky"].attrs["finish_cutoff"] > 0
 
 
 def passing_report(path):

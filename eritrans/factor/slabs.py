@@ -81,13 +81,14 @@ class SlabVectors:
 
     Attributes:
         pairs: (k, 2), in the order of the columns that ``read`` returns.
+        depths: (k,), the number of slabs that each is alive in.
     """
 
     def __init__(self, segments: list[Segment], layout: Layout, pairs: Ints, nao: int) -> None:
         self.layout, self._nao = layout, nao
         rows = np.concatenate([np.empty(0, np.intp), *(each.rows for each in segments)])
         self.pairs: Ints = pairs[rows]
-        self._depths = np.concatenate([rows[:0], *(each.depths for each in segments)])
+        self.depths = np.concatenate([rows[:0], *(each.depths for each in segments)])
         self._segments = [
             (each.data, alive.tolist(), starts.tolist())
             for each in segments
@@ -111,7 +112,7 @@ class SlabVectors:
 
     def _values(self, start: int, stop: int, dtype: DTypeLike | None) -> tuple[Ints, Reals]:
         i, first = divmod(start, self.layout.size)
-        columns = np.flatnonzero(self._depths > i)
+        columns = np.flatnonzero(self.depths > i)
         values, row = aligned((len(columns), stop - start), dtype or self.layout.dtype(i)), 0
         for data, alive, starts in self._segments:
             if alive[i]:

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from eritrans._types import Floats, Ints
-from eritrans.factor.cholesky import Cholesky, Savings
+from eritrans.factor.cholesky import Cholesky, Savings, packed_index, pair_count
+from eritrans.factor.slabs import SlabVectors
 from eritrans.integrals.matrix import pair_cutoff
 
 
@@ -16,7 +19,13 @@ class Decomposition:
     residual: Floats
     pair_cutoff: float
     savings: Savings
+    packed_depths: Ints | None = None  # for the writer: /cholesky/depths
 
     @classmethod
     def of(cls, ao: Cholesky) -> "Decomposition":
-        return cls(ao.tol, ao.pivots, ao.residual, pair_cutoff(ao.mol, ao.tol), ao.savings)
+        depths = None
+        if ao.savings.finish_cutoff and isinstance(ao.vectors, SlabVectors):
+            step = ao.vectors.layout.size * ao.context.comm.size
+            depths = np.zeros(pair_count(ao.norb), dtype=np.intp)
+            depths[packed_index(ao.vectors.pairs)] = np.minimum(step * ao.vectors.depths, ao.rank)
+        return cls(ao.tol, ao.pivots, ao.residual, pair_cutoff(ao.mol, ao.tol), ao.savings, depths)

@@ -79,6 +79,8 @@ def write_result(path: Path | None, record: MoleculeRecord, parts: Parts) -> Non
 def _write_decomposition(group: h5py.Group, decomposition: Decomposition) -> None:
     _put(group, "pivots", decomposition.pivots.astype(np.int64))
     _put(group, "residual", decomposition.residual)
+    if decomposition.packed_depths is not None:
+        _put(group, "depths", decomposition.packed_depths.astype(np.int32))
     cutoff, single_from = astuple(decomposition.savings)
     group.attrs.update(
         pair_cutoff=decomposition.pair_cutoff,
