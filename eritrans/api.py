@@ -27,6 +27,7 @@ from eritrans.resultfile.read import read_contents
 from eritrans.resultfile.result import Result
 from eritrans.runtime.context import Context
 from eritrans.runtime.outputs import as_path
+from eritrans.symmetry.aos import AoSymmetry
 from eritrans.workflow.execute import execute
 from eritrans.workflow.export import export
 from eritrans.workflow.options import Options
@@ -47,7 +48,8 @@ def decompose(
     """Find symmetric C_i with |(ab|cd) - sum_i C_i[a, b] C_i[c, d]| <= tol over all AOs.
 
     Args:
-        mol: A built PySCF molecule. Its ``cart`` and ``omega`` are honoured.
+        mol: A built PySCF molecule. Its ``cart`` and ``omega`` are honoured. With
+            ``symmetry``, so are the half turns and mirrors along the axes that it has as it stands.
         tol: From 1e-12 to 1.
         max_memory: The most that the process may hold, as MB or like "4GB". The default is
             ``mol.max_memory``. Vectors that do not fit go to disk.
@@ -58,12 +60,13 @@ def decompose(
     context = Context.for_molecule(mol, max_memory, threads, scratch, comm)
     with context.comm.abort_on_error():
         tol = _check_job(mol, tol, context)
-        need = partial(workspace.decomposition, estimate(mol, tol))
+        symmetry = _symmetry(mol, tol)
+        need = partial(workspace.decomposition, estimate(mol, tol, symmetry=symmetry))
         context.check_memory(context.fit_threads(need), "this decomposition")
-        cholesky = decompose_molecule(mol, tol, context)
+        cholesky = decompose_molecule(mol, tol, context, symmetry=symmetry)
         # Leave room for the SCF that usually follows, where the limit allows any.
         with suppress(InputError):
-            space = workspace.scf(mol, "uhf", cholesky.width, context.threads)
+            space = workspace.scf(mol, "uhf", cholesky.orbits.count, context.threads)
             context.reserve(space, "an SCF")
         return Factor(cholesky)
 
@@ -97,7 +100,11 @@ def transform(
                 workspace.mo_decomposition, MoEstimate.of(mol, coeff.shape[1], 1, mo_tol)
             )
             context.check_memory(context.fit_threads(need), "this transformation")
-            return Factor(decompose_mo(mol, [coeff], mo_tol, context).sets[0])
+            return Factor(
+                decompose_mo(
+                    mol, [coeff], mo_tol, context, symmetry=_symmetry(mol, 1e-6 * mo_tol)
+                ).sets[0]
+            )
         size = estimate(mol, tol)
 
         def space(threads: int) -> int:
@@ -106,6 +113,10 @@ def transform(
 
         context.check_memory(context.fit_threads(space), "this transformation")
         return Factor(transform_direct(mol, coeff, tol, context))
+
+
+def _symmetry(mol: Mole, tol: float) -> AoSymmetry | None:
+    return AoSymmetry.in_frame(mol, tol) if mol.symmetry else None
 
 
 def _check_job(mol: Mole, tol: float, context: Context) -> float:

@@ -6,7 +6,7 @@ from support import ROOT
 
 LAYERS = [
     *("cli", "fit", "api", "workflow", "exports", "resultfile", "inputs", "meanfield", "factor"),
-    *("integrals", "linalg", "dense", "runtime", "errors"),
+    *("integrals", "symmetry", "linalg", "dense", "runtime", "errors"),
 ]
 
 

@@ -104,28 +104,19 @@ void eritrans_half(int64_t single, int64_t vector_bytes, int64_t n, const int64_
     half(n, start, p, q, values, out);
 }
 
-/* For each index below n, the k pairs that hold it and their other indices, by a counting sort.
- * `start` has n + 2 zeros; `pair` and `partner` have room for 2 k. Returns 1 for a bad index. */
-int eritrans_partners(int64_t n, int64_t k, const int64_t *rows, const int64_t *cols,
-                      int64_t *start, int32_t *pair, int32_t *partner)
+/* Keep the terms whose position has a place, and put that place in the position's stead. */
+void eritrans_select(int64_t n, const int64_t *start, const int32_t *position,
+                     const int32_t *partner, const int32_t *place, int64_t *new_start,
+                     int32_t *new_position, int32_t *new_partner)
 {
-    for (int64_t i = 0; i < k; i++) {
-        if (rows[i] < 0 || rows[i] >= n || cols[i] < 0 || cols[i] >= n)
-            return 1;
-        start[rows[i] + 2]++;
-        start[cols[i] + 2] += rows[i] != cols[i];
-    }
-    for (int64_t a = 0; a < n; a++)
-        start[a + 2] += start[a + 1];
-    for (int64_t i = 0; i < k; i++) {
-        int64_t at = start[rows[i] + 1]++;
-        pair[at] = (int32_t)i, partner[at] = (int32_t)cols[i];
-        if (rows[i] != cols[i]) {
-            at = start[cols[i] + 1]++;
-            pair[at] = (int32_t)i, partner[at] = (int32_t)rows[i];
+    int64_t kept = new_start[0] = 0;
+    for (int64_t a = 0; a < n; a++) {
+        for (int64_t j = start[a]; j < start[a + 1]; j++) {
+            new_position[kept] = place[position[j]], new_partner[kept] = partner[j];
+            kept += new_position[kept] >= 0;
         }
+        new_start[a + 1] = kept;
     }
-    return 0;
 }
 
 /* Copy block[p - first, v, q - first] to out[v, p (p + 1) / 2 + q], wherever q <= p. */

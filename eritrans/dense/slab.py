@@ -7,12 +7,12 @@ import ctypes
 import math
 from ctypes import byref, c_int64, c_void_p
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from eritrans._types import Floats, Ints, Reals
+from eritrans._types import Bools, Floats, Ints, Reals
 from eritrans.runtime.library import library
 
 
@@ -48,44 +48,76 @@ def aligned_copy(matrix: Reals, dtype: DTypeLike) -> Reals:
     return out
 
 
-class _Partners(NamedTuple):
-    """For index a, terms start[a] to start[a + 1] - 1 name a position and its other index."""
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where the ``size`` stored values stand in some rows of an (n, n) matrix. Use ``of``.
 
+    Row i has the terms start[i] to start[i + 1] - 1. Each names a stored value and a column;
+    if ``signed``, n is added to the column of a value that stands there with a minus sign.
+    """
+
+    n: int
+    size: int
+    signed: bool
     start: NDArray[np.int64]
-    pair: NDArray[np.int32]
+    position: NDArray[np.int32]
     partner: NDArray[np.int32]
 
+    @classmethod
+    def of(
+        cls,
+        n: int,
+        rows: Ints,
+        cols: Ints,
+        *,
+        positions: Ints | None = None,
+        negative: Bools | None = None,
+        outputs: Ints | None = None,
+        size: int | None = None,
+    ) -> "Pattern":
+        """A symmetric matrix, from its distinct elements with row >= col.
 
-class Pattern:
-    """The k distinct positions (row >= col) at which symmetric (n, n) matrices are stored."""
+        Args:
+            positions: Each element's stored value, of ``size``. By default each has its own.
+            negative: The elements that are minus that value.
+            outputs: The ascending rows that are wanted; by default all.
+        """
+        size = len(rows) if size is None else size
+        positions = np.arange(size) if positions is None else positions
+        inside = (cols >= 0) & (cols <= rows) & (rows < n) & (positions >= 0) & (positions < size)
+        if not inside.all() or size >= 2**31:
+            raise ValueError("an element lies outside the matrix")
+        signed = negative is not None and bool(negative.any())
+        off, slot = np.flatnonzero(rows != cols), np.full(n, n)
+        wanted = np.arange(n) if outputs is None else outputs
+        slot[wanted] = np.arange(len(wanted))
+        element, own = np.append(np.arange(len(rows)), off), slot[np.append(rows, cols[off])]
+        order = np.argsort(own.astype(np.min_scalar_type(n)), kind="stable")
+        start = np.searchsorted(own[order], np.arange(len(wanted) + 1))
+        order = order[: start[-1]]
+        partner = np.append(cols, rows[off])[order]
+        if negative is not None:
+            partner += n * negative[element[order]]
+        position = positions[element[order]].astype(np.int32)
+        return cls(n, size, signed, start.astype(np.int64), position, partner.astype(np.int32))
 
-    def __init__(self, n: int, rows: Ints, cols: Ints) -> None:
-        if rows.shape != cols.shape or len(rows) >= 2**31:
-            raise ValueError("the rows and columns of a pattern do not fit together")
-        self.n, self.rows, self.cols = n, rows, cols
-        self._partners: _Partners | None = None
-
-    def partners(self) -> _Partners:
-        """Made on first use, since J needs none."""
-        if self._partners is None:
-            self._partners = _find_partners(self.n, self.rows, self.cols)
-        return self._partners
-
-
-def _find_partners(n: int, rows: Ints, cols: Ints) -> _Partners:
-    rows, cols = (np.ascontiguousarray(x, dtype=np.int64) for x in (rows, cols))
-    if library():
-        found = _Partners(np.zeros(n + 2, np.int64), *np.empty((2, 2 * len(rows)), np.int32))
-        if _call("partners", n, len(rows), rows, cols, *found):
-            raise ValueError("a position lies outside the matrix")
-        return found
-    off = np.flatnonzero(rows != cols)
-    own, pair = np.append(rows, cols[off]), np.append(np.arange(len(rows)), off)
-    order = np.lexsort((pair, own))
-    partner = np.append(cols, rows[off])[order].astype(np.int32)
-    return _Partners(
-        np.searchsorted(own[order], np.arange(n + 2)), pair[order].astype(np.int32), partner
-    )
+    def select(self, kept: Ints) -> "Pattern":
+        """The pattern of only these stored values, in this order. The others are zero."""
+        place = np.full(self.size, -1, dtype=np.int32)
+        place[kept] = np.arange(len(kept))
+        if library():
+            start, (position, partner) = (
+                self.start.copy(),
+                np.empty((2, len(self.partner)), np.int32),
+            )
+            old = self.start, self.position, self.partner
+            _call("select", len(start) - 1, *old, place, start, position, partner)
+            terms: Any = slice(start[-1])
+        else:
+            position, partner = place[self.position], self.partner
+            terms = np.flatnonzero(position >= 0)
+            start = np.searchsorted(terms, self.start)
+        return Pattern(self.n, len(kept), self.signed, start, position[terms], partner[terms])
 
 
 @dataclass(frozen=True)
@@ -94,6 +126,7 @@ class Slab:
 
     values: Reals
     pattern: Pattern
+    irrep: int = 0
 
     @classmethod
     def of(cls, vectors: Floats, pattern: Pattern) -> "Slab":
@@ -112,19 +145,17 @@ class Slab:
         return replace(self, values=aligned_copy(self.values, dtype))
 
     def times(self, coeff: Reals, *, vectors_last: bool = False) -> Reals:
-        """C_v X for an (n, p) matrix of the same precision: (n, b, p), or else (n, p, b)."""
+        """C_v X for an (n, p) matrix of the same precision: (rows, b, p), or (rows, p, b)."""
         values, pattern = self.values, self.pattern
-        if (
-            len(values) != len(pattern.rows)
-            or len(coeff) != pattern.n
-            or coeff.dtype != values.dtype
-        ):
+        if len(values) != pattern.size or len(coeff) != pattern.n or coeff.dtype != values.dtype:
             raise ValueError("the matrix does not fit the slab")
-        start, pair, partner = pattern.partners()
-        left, right = (coeff, partner), (values, pair)
+        if pattern.signed:
+            coeff = aligned_copy(np.vstack([coeff, -coeff]), coeff.dtype)
+        start, rows = pattern.start, len(pattern.start) - 1
+        left, right = (coeff, pattern.partner), (values, pattern.position)
         if not vectors_last:
             left, right = right, left
-        out = aligned((pattern.n, left[0].shape[1], right[0].shape[1]), values.dtype)
+        out = aligned((rows, left[0].shape[1], right[0].shape[1]), values.dtype)
         if not library():
             for a, product in enumerate(out):
                 terms = slice(*start[a : a + 2])
@@ -132,7 +163,7 @@ class Slab:
         elif out.size:
             p, q = _operand(*left), _operand(*right)
             single, large = values.dtype == np.float32, q if vectors_last else p
-            _call("half", single, _vector_bytes(), pattern.n, start, p, q, large, out)
+            _call("half", single, _vector_bytes(), rows, start, p, q, large, out)
         return out
 
 

@@ -22,7 +22,7 @@ def check_tol(tol: Any, tightest: float = TIGHTEST) -> float:
         or not tightest <= float(tol) <= LOOSEST
     ):
         raise InputError(
-            f"The tolerance must be a number from {TIGHTEST:g} to {LOOSEST:g}, not {tol!r}. "
+            f"The tolerance must be a number from {tightest:g} to {LOOSEST:g}, not {tol!r}. "
             "The usual choice is 1e-6."
         )
     return float(tol)

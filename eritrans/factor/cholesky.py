@@ -3,15 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from eritrans._types import Floats, Ints, Mole
-from eritrans.dense.slab import Pattern, Slab
+from eritrans._types import Floats, Ints, Mole, Reals
+from eritrans.dense.slab import Slab
 from eritrans.errors import InputError
-from eritrans.factor.slabs import SlabVectors
+from eritrans.factor.slabs import SlabVectors, Span
 from eritrans.factor.storage import (
     Computed,
     Stacked,
@@ -24,6 +23,8 @@ from eritrans.factor.storage import (
 from eritrans.runtime.blocks import copy_to_pages
 from eritrans.runtime.context import Context
 from eritrans.runtime.threads import Pool
+from eritrans.symmetry.aos import AoSymmetry
+from eritrans.symmetry.pairs import PairOrbits
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Cholesky:
         bounds_mo: Whether ``tol`` and ``residual`` speak of the integrals over these very
             orbitals, rather than of those that they were transformed from.
         savings: How the AO vectors depart from those that the pivots define.
+        irreps: The irrep of each vector that has a pivot, in the group that was used.
     """
 
     vectors: Vectors
@@ -65,6 +67,7 @@ class Cholesky:
     mol: Mole | None = None
     bounds_mo: bool = False
     savings: Savings = Savings()
+    irreps: Ints | None = None
 
     @property
     def rank(self) -> int:
@@ -89,7 +92,11 @@ class Cholesky:
                 "Decompose again with the tighter tolerance."
             )
         rank = int(np.argmax(self.residual <= tol))
-        return replace(self, tol=tol, pivots=self.pivots[:rank], residual=self.residual[: rank + 1])
+        irreps, residual = (
+            None if self.irreps is None else self.irreps[:rank],
+            self.residual[: rank + 1],
+        )
+        return replace(self, tol=tol, pivots=self.pivots[:rank], residual=residual, irreps=irreps)
 
     def packed(self, values: Floats) -> Floats:
         """Stored vectors as whole lower triangles."""
@@ -102,31 +109,51 @@ class Cholesky:
         return out
 
     @cached_property
-    def _pattern(self) -> Pattern:
-        return Pattern(self.norb, *self.indices())
-
-    def slab(self, start: int, stop: int, dtype: DTypeLike | None = None) -> Slab:
-        """Local vectors within one of ``slab_bounds``, by default in their stored precision."""
+    def orbits(self) -> PairOrbits:
+        """The stored pairs, and the symmetry that the storage uses."""
         if isinstance(self.vectors, SlabVectors):
-            return self.vectors.slab(start, stop, dtype)
-        return Slab.of(self.vectors.read(start, stop), self._pattern).astype(dtype or np.float64)
+            return self.vectors.orbits
+        return PairOrbits(np.column_stack(self.indices()), AoSymmetry.trivial(self.norb))
 
-    def slab_bounds(self, start: int, stop: int) -> list[tuple[int, int]]:
-        """Cut a range of local vectors where their slabs end."""
-        size = slab_size(self.width)
-        cuts = [start, *range(start - start % size + size, stop, size), stop]
-        return list(pairwise(cuts)) if start < stop else []
+    def spans(self, start: int, stop: int) -> list[Span]:
+        """Cut a range of local vectors into what is read and multiplied together."""
+        if isinstance(self.vectors, SlabVectors):
+            return self.vectors.spans(start, stop)
+        cuts = batches(stop - start, slab_size(self.width))
+        return [Span(np.arange(start + low, start + high)) for low, high in cuts]
 
-    def computed(self, function: Callable[[Slab, Floats], object], width: int) -> Computed:
+    def values(self, span: Span, dtype: DTypeLike | None = None) -> tuple[Ints, Reals]:
+        """The orbits on which a span is stored, and its values, by default as they are stored."""
+        if isinstance(self.vectors, SlabVectors):
+            return self.vectors.values(span, dtype)
+        rows = self.vectors.read(int(span.vectors[0]), int(span.vectors[-1]) + 1)
+        return np.arange(self.width), np.ascontiguousarray(rows.T, dtype or np.float64)
+
+    def slab(self, span: Span, orbits: Ints, values: Reals, *, reduced: bool = False) -> Slab:
+        """The matrices of ``values``; if ``reduced``, their rows on the representative AOs."""
+        pattern = self.orbits.pattern(span.irrep, reduced=reduced)
+        return Slab(values, pattern.select(orbits), span.irrep)
+
+    def computed(
+        self, function: Callable[[Slab, Floats], object], width: int, *, reduced: bool = False
+    ) -> Computed:
         """Vectors of ``width`` that ``function`` writes, on each read, from slabs of these."""
 
         def read(start: int, stop: int) -> Floats:
             out = np.empty((stop - start, width))
-            for low, high in self.slab_bounds(start, stop):
-                function(self.slab(low, high), out[low - start : high - start])
+            for span in self.spans(start, stop):
+                slab, rows = (
+                    self.slab(span, *self.values(span), reduced=reduced),
+                    span.vectors - start,
+                )
+                if rows[-1] - rows[0] < len(rows):
+                    function(slab, out[rows[0] : rows[-1] + 1])
+                else:
+                    function(slab, part := np.empty((len(rows), width)))
+                    out[rows] = part
             return out
 
-        return Computed(read, computed_batch(self.width, width))
+        return Computed(read, computed_batch(self.orbits.count, width, self.orbits.group.order))
 
     def batch_size(self) -> int:
         """How many vectors a thread reads at once."""

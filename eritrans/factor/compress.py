@@ -66,7 +66,12 @@ def compress(sets: list[Cholesky], tol: float) -> list[Cholesky]:
     residual = first.residual[-1] + found.residual
     promise = max(first.tol + tol, float(residual[-1]))
     whole = replace(
-        first, tol=promise, pivots=first.pivots[:0], residual=residual, savings=Savings()
+        first,
+        tol=promise,
+        pivots=first.pivots[:0],
+        residual=residual,
+        savings=Savings(),
+        irreps=None,
     )
     return split(whole, found.vectors, len(sets))
 
@@ -128,22 +133,29 @@ def factor_matrix(square: Floats, tol: float, context: Context) -> Ordered:
 
 
 def principal_components(
-    blocks: list[list[Block]], left: list[Floats] | None, tol: float, context: Context
+    blocks: list[list[Block]],
+    left: list[Floats] | None,
+    tol: float,
+    context: Context,
+    weights: Floats | None = None,
 ) -> Ordered:
     """Rotate vectors among themselves to their singular vectors, and drop the smallest.
 
     Args:
         blocks: For each local strip, its vectors, in one block or several. The list is emptied.
         left: For each local strip, the diagonal of an error that the vectors have already.
+        weights: At least one, for each column: how much more its error counts in the order.
     """
     comm, rank = context.comm, sum(block.rows for block in blocks[0])
     left = left or [np.zeros(strip[0].cols) for strip in blocks]
     spare = tol - max(comm.allgather(max(each.max(initial=0.0) for each in left)))
     with context.phase("compress") as advance, context.pool() as pool:
         gram, largest = np.zeros((rank, rank)), 0.0
+        columns = [] if weights is None else strips.local_strips(len(weights), comm)
         for i, strip in enumerate(blocks):
             vectors = stack(strip)
-            strips.accumulate(gram, vectors, vectors.T, pool, lower=True)
+            weighted = vectors if weights is None else vectors * weights[columns[i]]
+            strips.accumulate(gram, weighted, vectors.T, pool, lower=True)
             largest = np.einsum("ij,ij->j", vectors, vectors).max(initial=largest)
             advance(0.3 * (i + 1) / len(blocks), "")
         comm.allreduce(gram)
@@ -152,10 +164,11 @@ def principal_components(
         def rotation() -> Floats:
             if not rank:
                 return gram
-            values, columns = eigh(gram.T, lower=False, overwrite_a=True, driver="evd")
+            values, vectors = _eigenvectors(gram)
             # No diagonal element is above the largest eigenvalue, so the rest cannot be needed.
-            noise = rounding + _ROUNDING * values[-1]
-            return np.ascontiguousarray(columns[:, values > spare - 2 * noise][:, ::-1].T)
+            noise = rounding + _ROUNDING * values.max()
+            order = np.argsort(-values, kind="stable")
+            return vectors[order[: np.count_nonzero(values > spare - 2 * noise)]]
 
         # On a thread of the pool, so that Ctrl-C is heard.
         rows = comm.bcast_from_root(lambda: next(pool.map(lambda work: work(), [rotation])))
@@ -177,6 +190,27 @@ def principal_components(
             advance(0.5 + 0.5 * len(rotated) / len(blocks), "")
         history = np.max(comm.allgather(history), axis=0) + rounding
         return Ordered(strips.to_vectors(rotated, context), _cut(history, tol))
+
+
+def _eigenvectors(lower: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues, and eigenvectors as rows, from a lower triangle, which is overwritten.
+
+    Each uncoupled block is solved alone, so that vectors of different irreps are never mixed.
+    """
+    coupled, values = np.tril(lower != 0), np.empty(len(lower))
+    coupled |= coupled.T
+    left = np.ones(len(lower), dtype=bool)
+    while left.any():
+        block = np.arange(len(lower)) == left.argmax()
+        while (grown := block | coupled[block].any(axis=0)).sum() > block.sum():
+            block = grown
+        if block.all():
+            values, columns = eigh(lower.T, lower=False, overwrite_a=True, driver="evd")
+            return values, columns.T
+        where = np.ix_(block, block)
+        values[block], columns = eigh(lower[where], driver="evd")
+        lower[where], left = columns.T, left & ~block
+    return values, lower
 
 
 def stack(strip: list[Block]) -> Floats:

@@ -6,20 +6,24 @@ from eritrans._types import Floats, Mole
 from eritrans.errors import CalculationError
 from eritrans.factor.cholesky import Cholesky, Savings
 from eritrans.factor.pivots import find_pivots
-from eritrans.factor.tiles import pivots_of
 from eritrans.factor.vectors import SINGLE_ROUNDING, Restart, choose_savings, finish_vectors
 from eritrans.integrals.matrix import EriMatrix
 from eritrans.runtime.context import Context
+from eritrans.symmetry.aos import AoSymmetry
 
 _ROUNDING = 1e-13  # what double precision adds to any tolerance
 
 
 def decompose_molecule(
-    mol: Mole, tol: float, context: Context, restart: Restart | None = None
+    mol: Mole,
+    tol: float,
+    context: Context,
+    restart: Restart | None = None,
+    symmetry: AoSymmetry | None = None,
 ) -> Cholesky:
     """Decompose the integrals of a checked molecule."""
     with context.phase("diagonal", shown=False):
-        eri = EriMatrix(mol, tol)
+        eri = EriMatrix(mol, tol).in_blocks(symmetry)
     pivots = restart.saved_pivots() if restart else None
     if pivots is None:
         pivots = find_pivots(eri, context, keep=True)
@@ -30,13 +34,14 @@ def decompose_molecule(
     return Cholesky(
         vectors=vectors,
         norb=eri.nao,
-        pairs=vectors.pairs,
+        pairs=eri.orbits.pairs,
         tol=tol,
-        pivots=eri.pairs[pivots_of(pivots.rounds)],
+        pivots=eri.pairs[pivots.rows],
         residual=error_bounds(eri, np.append(pivots.residual[:-1], worst), savings),
         context=context,
         mol=mol.copy(),
         savings=savings,
+        irreps=pivots.irreps,
     )
 
 

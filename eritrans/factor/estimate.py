@@ -10,21 +10,23 @@ from eritrans.factor.cholesky import pair_count
 from eritrans.factor.storage import PROBE_BATCH
 from eritrans.integrals.matrix import pair_cutoff
 from eritrans.integrals.shells import Shells
+from eritrans.symmetry.aos import AoSymmetry
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The number of AOs, vectors, AO pairs that survive screening, and primitives."""
+    """The number of AOs, vectors, AO pairs that survive screening, primitives, and pairs stored."""
 
     nao: int
     rank: int
     pairs: int
     primitives: int
+    orbits: int
 
     @property
     def vector_bytes(self) -> int:
         """With about half of them in single precision, and some pairs finished early."""
-        return 6 * self.rank * self.pairs
+        return 6 * self.rank * self.orbits
 
     @property
     def generous_rank(self) -> int:
@@ -37,7 +39,9 @@ def expected_rank(nao: int, tol: float) -> int:
     return math.ceil(nao * (0.9 + 0.6 * digits + 0.115 * digits**2))
 
 
-def estimate(mol: Mole, tol: float, cutoff: float | None = None) -> Estimate:
+def estimate(
+    mol: Mole, tol: float, cutoff: float | None = None, symmetry: AoSymmetry | None = None
+) -> Estimate:
     """Guess from the basis and the geometry alone, in milliseconds."""
     shells = Shells(mol)
     nao = len(shells.of_ao)
@@ -52,7 +56,13 @@ def estimate(mol: Mole, tol: float, cutoff: float | None = None) -> Estimate:
         reached += shells.width[i] * shells.width[near].sum()
     pairs = min(pair_count(nao), (int(reached * nao / shells.width[sample].sum()) + nao) // 2)
     rank = min(pairs, expected_rank(nao, tol))
-    return Estimate(nao, rank, pairs, int(shells.primitives.sum()))
+    if symmetry is None or symmetry.order == 1:
+        return Estimate(nao, rank, pairs, int(shells.primitives.sum()), pairs)
+    # Pairs lie on the symmetry elements less often than AOs do.
+    orbits = math.ceil(pairs * len(symmetry.group.sizes) / nao)
+    return Estimate(
+        nao, min(pairs, math.ceil(1.05 * rank)), pairs, int(shells.primitives.sum()), orbits
+    )
 
 
 def pivot_tol(mo_tol: float) -> float:
@@ -68,7 +78,8 @@ class MoEstimate:
         ao: The decomposition that it starts from.
         width: The number of MO pairs, of all ``sets`` of ``norb`` orbitals.
         rank: The number of vectors in the result.
-        probes: How many one Nystrom step takes.
+        probes: How many one Nystrom step takes, in all irreps.
+        drawn: How many of them are multiplied by the integrals: each serves every irrep.
         block: The most AO pairs in one shell pair.
     """
 
@@ -78,15 +89,22 @@ class MoEstimate:
     width: int
     rank: int
     probes: int
+    drawn: int
     block: int
 
     @classmethod
-    def of(cls, mol: Mole, norb: int, sets: int, tol: float) -> "MoEstimate":
+    def of(
+        cls, mol: Mole, norb: int, sets: int, tol: float, symmetry: AoSymmetry | None = None
+    ) -> "MoEstimate":
         # Pairs are kept down to about this, once coefficients have had their say.
         ao, width = estimate(mol, pivot_tol(tol), 1e-7 * tol), sets * pair_count(norb)
-        probes = PROBE_BATCH * math.ceil(4 * norb / PROBE_BATCH)
+        order = symmetry.order if symmetry else 1
+        # The irreps are of unequal size.
+        drawn = PROBE_BATCH * math.ceil(min(4, 6 / order) * norb / PROBE_BATCH)
         rank = min(width, estimate(mol, tol).rank)
-        return cls(ao, norb, sets, width, rank, probes, int(Shells(mol).width.max()) ** 2)
+        return cls(
+            ao, norb, sets, width, rank, order * drawn, drawn, int(Shells(mol).width.max()) ** 2
+        )
 
     def with_pairs(self, pairs: int) -> "MoEstimate":
         return replace(self, ao=replace(self.ao, pairs=pairs))
@@ -108,4 +126,4 @@ class MoEstimate:
         half = 2 * self.sets * pairs**2 * self.norb
         if self.whole:
             return half + 2 * pairs * self.width**2
-        return half + 2 * pairs**2 * self.probes + 5 * rank**2 * self.width
+        return half + 2 * pairs**2 * self.drawn + 5 * rank**2 * self.width

@@ -9,11 +9,11 @@ from functools import cache
 
 import numpy as np
 
-from eritrans._types import Floats, Reals
+from eritrans._types import Floats
 from eritrans.factor import tiles as tiling
 from eritrans.factor.pivots import Pivots
-from eritrans.factor.slabs import Layout, Piece
-from eritrans.factor.storage import TILE_WIDTH, batches
+from eritrans.factor.slabs import Piece, Shape
+from eritrans.factor.storage import TILE_WIDTH
 from eritrans.factor.tiles import Tile
 from eritrans.integrals.matrix import EriMatrix
 from eritrans.integrals.shells import Groups
@@ -27,77 +27,81 @@ class Finisher:
     """Turns tiles into pieces. Threads may call it at once.
 
     Args:
-        layouts: Each process's. Vector i goes to process i mod their number.
+        processes: Vector i goes to process i mod their number.
         cutoff: The most by which finishing early may change an integral.
     """
 
     def __init__(
-        self, eri: EriMatrix, pivots: Pivots, layouts: list[Layout], cutoff: float
+        self, eri: EriMatrix, pivots: Pivots, slabs: list[Shape], processes: int, cutoff: float
     ) -> None:
-        self._eri, self._rounds, self._rank = eri, pivots.rounds, pivots.rank
-        self._layouts = layouts
-        self._slabs = batches(pivots.rank, layouts[0].size * len(layouts))
+        self._eri, self._pivots, self._rank = eri, pivots, pivots.rank
+        self._slabs, self._processes = slabs, processes
+        self._places, self._parts = tiling.by_irrep(pivots.irreps, len(eri.block_diagonals))
+        self._stops = np.cumsum([len(each.pivots) for each in pivots.rounds], dtype=np.intp)
         largest = np.maximum.accumulate(np.maximum(pivots.residual, eri.tol)[::-1])[::-1]
-        self._finished_below = [cutoff**2 / largest[stop] for _, stop in self._slabs]
+        self._finished_below = [cutoff**2 / largest[slab.end] for slab in slabs]
+        self._supports = eri.orbits.supports()
         self._local = threading.local()
         self._kets = cache(self._kets_by_round)
 
     def _kets_by_round(self, depth: int) -> list[Groups]:
         """The pivots from ``depth`` on, each under the first round that needs its shell pair."""
-        rows = tiling.pivots_of(self._rounds)
-        later, stops = np.arange(depth, self._rank), [each.factor.shape[1] for each in self._rounds]
+        rows, irreps, later = self._pivots.rows, self._pivots.irreps, np.arange(depth, self._rank)
         _, first, inverse = np.unique(
             self._eri.shell_pair[rows[later]], return_index=True, return_inverse=True
         )
-        needed_in = np.searchsorted(stops, later[first][inverse], side="right")
-        places = [later[needed_in == i] for i in range(len(stops))]
-        return [self._eri.group(rows[some]).placed(some, self._rank) for some in places]
+        needed_in = np.searchsorted(self._stops, later[first][inverse], side="right")
+        chosen = [later[needed_in == i] for i in range(len(self._stops))]
+        return [self._eri.kets(rows[x], irreps[x], self._places[x], self._rank) for x in chosen]
 
     def __call__(self, tiles: list[Tile]) -> tuple[list[Piece], float]:
         """A piece for each process, and the largest residual. The list is emptied."""
         rows, depth = np.concatenate([tile.rows for tile in tiles]), tiles[0].depth
-        vectors = self._buffer(len(rows))
-        tiling.copy_vectors(tiles, vectors)
+        vectors, kets = self._buffer(len(rows)), self._kets(depth)
+        for irrep, part in enumerate(self._parts):
+            tiling.copy_vectors(tiles, irrep, vectors[part])
+            vectors[part][tiles[0].count(irrep) :] = 0.0
         tiles.clear()
-        residual, noise = self._eri.diagonal[rows], _NOISE * self._eri.diagonal[rows]
-        depths = np.zeros(len(rows), dtype=np.intp)
-        slabs: list[list[Reals]] = [[] for _ in self._layouts]
-        # Of the rows, ``kept`` are in the working array, and ``alive`` of those are unfinished.
-        kept = alive = np.arange(len(rows))
-        rounds = [
-            each
-            for each in zip(self._rounds, self._kets(depth), strict=True)
-            if each[0].factor.shape[1] > depth
-        ]
-        bras = None
-        for i, (start, stop) in enumerate(self._slabs):
-            while depth < stop:
-                if len(alive) < _COMPACT_BELOW * len(kept):
-                    vectors, kept = vectors.take(alive, axis=1), kept[alive]
-                    alive, bras = np.arange(len(kept)), None
-                elif (width := alive[-1] + 1) < len(kept):  # the smallest pairs come last
-                    vectors, kept, bras = vectors[:, :width], kept[:width], None
+        residual, noise = self._eri.block_diagonals[:, rows], _NOISE * self._eri.diagonal[rows]
+        # Each of a pair's irreps may take an equal share of the cutoff.
+        shares = np.square(self._eri.orbits.group.sizes[rows])
+        depths = np.zeros(residual.shape, dtype=np.intp)
+        pieces = [Piece(rows, depths, {}) for _ in range(self._processes)]
+        # The working array has the rows ``kept``; ``alive`` says which are unfinished, by irrep.
+        kept, alive, bras = np.arange(len(rows)), self._supports[:, rows], None
+        for number, slab in enumerate(self._slabs):
+            if not alive[slab.irrep].any():
+                continue
+            while depth < slab.end:
+                needed = np.flatnonzero(alive.any(axis=0))
+                if len(needed) < _COMPACT_BELOW * len(kept):
+                    vectors, kept = vectors.take(needed, axis=1), kept[needed]
+                    alive, bras = alive[:, needed], None
+                elif (width := needed[-1] + 1) < len(kept):  # the smallest pairs come last
+                    vectors, kept = vectors[:, :width], kept[:width]
+                    alive, bras = alive[:, :width], None
                 bras = bras or self._eri.group(rows[kept])
-                accepted, kets = rounds.pop(0)
-                self._eri.fill(vectors, kets, bras)
-                tiling.solve([accepted], vectors)
-                depth = accepted.factor.shape[1]
-            values, live = vectors[start:stop].T[alive], kept[alive]
-            self._add_slab(slabs, i, values)
-            depths[live] += 1
-            residual[live] -= np.einsum("ij,ij->i", values, values)
-            alive = alive[np.abs(residual[live]) + noise[live] > self._finished_below[i]]
-            if not len(alive):
-                break
-        return [Piece(rows, depths, each) for each in slabs], float(np.abs(residual).max())
+                i = int(np.searchsorted(self._stops, depth, side="right"))
+                self._eri.fill(vectors, kets[i], bras)
+                tiling.solve(self._pivots.rounds[i : i + 1], [vectors[x] for x in self._parts])
+                depth = self._stops[i]
+            first, columns = self._places[slab.vectors[0]], np.flatnonzero(alive[slab.irrep])
+            values, live = vectors[first : first + len(slab.vectors)].T[columns], kept[columns]
+            for process, piece in enumerate(pieces):
+                local = (
+                    values.compress(slab.vectors % len(pieces) == process, 1)
+                    if pieces[1:]
+                    else values
+                )
+                piece.slabs[number] = np.ascontiguousarray(local, dtype=slab.dtype)
+            depths[slab.irrep, live] += 1
+            residual[slab.irrep, live] -= np.einsum("ij,ij->i", values, values)
+            left = (np.abs(residual[slab.irrep, live]) + noise[live]) * shares[live]
+            alive[slab.irrep, columns] = left > self._finished_below[number]
+        return pieces, float(np.abs(residual.sum(axis=0)).max())
 
     def _buffer(self, width: int) -> Floats:
         """Each thread reuses its own, since new pages cost as much as filling them."""
         if len(getattr(self._local, "buffer", ())) <= self._rank * width:
             self._local.buffer = allocate(self._rank + 1, max(width, TILE_WIDTH)).reshape(-1)
         return self._local.buffer[: self._rank * width].reshape(self._rank, width)
-
-    def _add_slab(self, slabs: list[list[Reals]], number: int, values: Floats) -> None:
-        for process, layout in enumerate(self._layouts):
-            local = values[:, process :: len(slabs)]
-            slabs[process].append(np.ascontiguousarray(local, dtype=layout.dtype(number)))

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -37,6 +36,14 @@ class Pivots:
     def rank(self) -> int:
         return len(self.residual) - 1
 
+    @property
+    def rows(self) -> Ints:
+        return np.concatenate([np.empty(0, np.intp), *(each.pivots for each in self.rounds)])
+
+    @property
+    def irreps(self) -> Ints:
+        return np.concatenate([np.empty(0, np.intp), *(each.irreps for each in self.rounds)])
+
 
 def find_pivots(eri: EriMatrix, context: Context, *, keep: bool) -> Pivots:
     """Pivot until no residual diagonal is above the matrix's threshold.
@@ -52,13 +59,14 @@ def find_pivots(eri: EriMatrix, context: Context, *, keep: bool) -> Pivots:
     history = [eri.diagonal.max(initial=0.0, keepdims=True)]
     with context.phase("pivots") as advance, context.pool() as pool:
         schur = SchurComplement(eri, context, pool, keep=keep)
-        rows, diagonal = schur.diagonal()
+        rows, diagonals = schur.diagonal()
         while len(rows):
-            candidates, floor = _choose_candidates(eri, rows, diagonal)
-            factor = partial(_factor_block, floor=floor)
-            accepted = schur.select_pivots(rows[candidates], diagonal[candidates], factor)
+            candidates, floor = _choose_candidates(eri, rows, diagonals.sum(axis=0))
+            accepted = schur.select_pivots(
+                rows[candidates], diagonals[:, candidates], floor, _factor_block
+            )
             history.append(schur.eliminate(accepted))
-            rows, diagonal = schur.diagonal()
+            rows, diagonals = schur.diagonal()
             advance(*_progress(history, eri.threshold))
     eri.stop_remembering()
     residual = np.concatenate(history)
@@ -77,7 +85,10 @@ def _choose_candidates(eri: EriMatrix, rows: Ints, diagonal: Floats) -> tuple[In
     shell_pair = eri.shell_pair[rows[large]]
     best = np.zeros(shell_pair.max() + 1)
     np.maximum.at(best, shell_pair, diagonal[large])
-    candidates, others = np.split(large[np.lexsort((rows[large], -best[shell_pair]))], [CANDIDATES])
+    most = round(
+        CANDIDATES / math.sqrt(len(eri.block_diagonals))
+    )  # each has a column in every block
+    candidates, others = np.split(large[np.lexsort((rows[large], -best[shell_pair]))], [most])
     # Going far below the rows that found no place would put small pivots before large ones.
     return candidates, max(floor, _BELOW_OTHERS * diagonal[others].max(initial=0.0))
 

@@ -1,9 +1,8 @@
 """What the pivots so far leave of A(u,u), in tiles on several threads and processes."""
 
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,10 +12,13 @@ from eritrans.factor import tiles as tiling
 from eritrans.factor import workspace
 from eritrans.factor.tiles import Round, Tile
 from eritrans.integrals.matrix import EriMatrix
-from eritrans.integrals.shells import Groups
-from eritrans.runtime.blocks import allocate
+from eritrans.integrals.shells import Groups, run_starts
+from eritrans.runtime.blocks import Block, allocate, copy_to_pages
 from eritrans.runtime.context import Context
 from eritrans.runtime.threads import Pool
+
+# The pivots above a floor in the upper triangle of a symmetric matrix, and their triangular factor.
+Factorization: TypeAlias = Callable[[Floats, float], tuple[Ints, Floats]]
 
 _SPLIT_BELOW = 0.7  # the share of active rows at which a tile is worth splitting
 _SLICES = 16  # tasks that fill the candidates' square block
@@ -25,6 +27,8 @@ _SLICES = 16  # tasks that fill the candidates' square block
 class SchurComplement:
     """A - L^T L, on the rows whose diagonal is above the threshold. All methods are collective.
 
+    An AO pair's residual is the sum of its row's diagonal elements in all the blocks.
+
     Attributes:
         rounds: The pivots that have been eliminated.
         converged: With ``keep``, this process's tiles of the rows that have dropped out.
@@ -32,7 +36,8 @@ class SchurComplement:
 
     def __init__(self, eri: EriMatrix, context: Context, pool: Pool, *, keep: bool) -> None:
         self._eri, self._context, self._pool, self._keep = eri, context, pool, keep
-        self._comm, self._rank = context.comm, 0
+        self._comm, self._irreps = context.comm, range(len(eri.block_diagonals))
+        self._counts = [0] * len(self._irreps)  # of vectors
         self.rounds: list[Round] = []
         rows = np.arange(len(eri.diagonal))
         active = self._is_active(rows, eri.diagonal)
@@ -41,54 +46,73 @@ class SchurComplement:
         self._largest_converged = float(eri.diagonal[~active].max(initial=0.0))
 
     def diagonal(self) -> tuple[Ints, Floats]:
-        """The rows of all processes that are above the threshold, and their diagonal."""
+        """The rows of all processes that are above the threshold, and each block's diagonal."""
         local = [(tile.rows, tile.residual) for tile in self._active]
         parts = [part for process in self._comm.allgather(local) for part in process]
-        rows, diagonal = zip((np.empty(0, np.intp), np.empty(0)), *parts, strict=True)
-        above = np.concatenate(diagonal) > self._eri.threshold
-        return np.concatenate(rows)[above], np.concatenate(diagonal)[above]
+        rows = np.concatenate([np.empty(0, np.intp), *(part[0] for part in parts)])
+        diagonals = np.hstack([np.empty((len(self._irreps), 0)), *(part[1] for part in parts)])
+        above = diagonals.sum(axis=0) > self._eri.threshold
+        return rows[above], diagonals[:, above]
 
     def largest_converged(self) -> float:
         """The largest diagonal among the rows that have dropped out, when they did."""
         return max(self._comm.allgather(self._largest_converged))
 
     def select_pivots(
-        self, candidates: Ints, diagonal: Floats, factor: Callable[[Floats], tuple[Ints, Floats]]
+        self, candidates: Ints, diagonals: Floats, floor: float, factor: Factorization
     ) -> Round:
-        """The pivots that ``factor`` picks from the candidates' square block."""
-        space = workspace.pivot_round(self._rank, len(candidates), self._pool.threads)
+        """The pivots that ``factor`` picks from the candidates' square in each block."""
+        space = workspace.pivot_round(sum(self._counts), len(candidates), self._pool.threads)
         self._context.reserve(space, "the pivot search")
-        known = self._vectors_on(candidates)
-        square = self._block(candidates, known)
-        # With the tiles' own diagonal, the largest candidate is sure to be picked.
-        np.fill_diagonal(square, diagonal)
-        chosen, lower = self._comm.bcast_from_root(lambda: factor(square))
-        rows = allocate(len(chosen), self._rank + len(chosen))
-        rows[:, : self._rank] = known.T[chosen]
-        rows[:, self._rank :] = lower
-        return Round(candidates[chosen], rows)
+        # Pivots are compared in the orthonormal basis, where a residual is a mean and not a sum.
+        sizes = self._eri.orbits.group.sizes[candidates]
+        eligible = diagonals * sizes > floor * (1 - 1e-9)
+        known = [self._vectors_on(candidates[some], s) for s, some in enumerate(eligible)]
+        squares = self._squares(candidates, eligible, known)
+
+        def factor_block(irrep: int) -> tuple[Ints, Floats, Floats]:
+            square, scale = squares[irrep], np.sqrt(sizes[eligible[irrep]])
+            if not len(square):
+                return np.empty(0, np.intp), square, scale
+            # With the tiles' own diagonal, the largest candidate is sure to be picked.
+            np.fill_diagonal(square, diagonals[irrep, eligible[irrep]])
+            square *= scale
+            square *= scale[:, None]
+            chosen, lower = factor(square, floor)
+            return chosen, lower / scale[chosen, None], lower.diagonal().copy()
+
+        found = self._comm.bcast_from_root(lambda: list(self._pool.map(factor_block, self._irreps)))
+        pivots, factors = [], []
+        for (chosen, lower, _), some, vectors in zip(found, eligible, known, strict=True):
+            pivots.append(candidates[some][chosen])
+            factors.append(allocate(len(chosen), vectors.shape[1] + len(chosen)))
+            np.concatenate([vectors[chosen], lower], axis=1, out=factors[-1])
+        irreps = np.repeat(self._irreps, list(map(len, pivots)))
+        # Ties in rounding must not change the order within a block.
+        values = np.concatenate([np.minimum.accumulate(each[2]) for each in found])
+        order = np.argsort(-values, kind="stable")
+        return Round(np.concatenate(pivots)[order], irreps[order], factors)
 
     def eliminate(self, accepted: Round) -> Floats:
-        """Subtract a round's vectors; return the largest diagonal after each of them."""
+        """Subtract a round's vectors; return the largest residual after each of them."""
         self.rounds.append(accepted)
-        kets = self._eri.group(accepted.pivots)
-        smallest = accepted.factor[-1, -1] ** 2
+        places, parts = tiling.by_irrep(accepted.irreps, len(self._irreps))
+        kets = self._eri.kets(accepted.pivots, accepted.irreps, places)
+        smallest = min(factor[-1, -1] ** 2 for factor in accepted.factors if len(factor))
 
         def task(tiles: list[Tile]) -> tuple[Floats, float, list[Tile], list[Tile]]:
-            tile = self._merge(tiles)
-            new = self._new_vectors(tile, accepted, kets)
-            residual = tile.residual - np.einsum("ij,ij->j", new, new)
+            old = self._merge(tiles)
+            new, tile = self._extend(old, accepted, kets, parts)
+            before, after = old.residual.sum(axis=0), tile.residual.sum(axis=0)
             # Until the last pivot, a row below it cannot be the largest.
-            large = np.flatnonzero(tile.residual >= smallest)
-            falling = tile.residual[large] - np.cumsum(np.square(new.take(large, axis=1)), axis=0)
-            largest = np.maximum(falling.max(axis=1, initial=0.0), residual.max())
-            # Rounding must not offer a pivot twice.
-            np.minimum(residual, 0.0, out=residual, where=np.isin(tile.rows, accepted.pivots))
-            tile = Tile(tile.rows, residual, (*tile.blocks, self._context.store.put(new)))
-            active = self._is_active(tile.rows, residual)
+            large = np.flatnonzero(before >= smallest)
+            squares = np.square(new.take(large, axis=1))[places]
+            falling = before[large] - np.cumsum(squares, axis=0, out=squares)
+            largest = np.maximum(falling.max(axis=1, initial=0.0), after.max())
+            active = self._is_active(tile.rows, after)
             if active.mean() > _SPLIT_BELOW:
                 return largest, 0.0, [tile], []
-            left = float(np.abs(residual[~active]).max())
+            left = float(np.abs(after[~active]).max())
             return largest, left, self._part(tile, active), self._part(tile, ~active & self._keep)
 
         bundles, self._active = tiling.bundle(self._active), []
@@ -98,38 +122,52 @@ class SchurComplement:
             self._largest_converged = max(self._largest_converged, left)
             self._active += active
             self.converged += converged
-        self._rank += len(accepted.pivots)
+        self._counts = [factor.shape[1] for factor in accepted.factors]
         return np.max(self._comm.allgather(largest), axis=0)
+
+    def _extend(
+        self, tile: Tile, accepted: Round, kets: Groups, parts: list[slice]
+    ) -> tuple[Floats, Tile]:
+        """The round's vectors on a tile, one irrep after another, and the tile with them."""
+        new, residual, blocks = allocate(kets.extent, len(tile.rows)), tile.residual.copy(), []
+        self._eri.fill(new, kets, self._eri.group(tile.rows))
+        for irrep, (part, factor) in enumerate(zip(parts, accepted.factors, strict=True)):
+            vectors, row = new[part], 0
+            for block in tile.blocks[irrep]:
+                blas.add_product(vectors, factor[:, row : row + block.rows], block.read(), -1.0)
+                row += block.rows
+            blas.solve_lower(factor[:, row:], vectors)
+            left = residual[irrep]
+            left -= np.einsum("ij,ij->j", vectors, vectors)
+            # Rounding must not offer a pivot twice.
+            used = np.isin(tile.rows, accepted.pivots[accepted.irreps == irrep])
+            np.minimum(left, 0.0, out=left, where=used)
+            own = new if len(vectors) == len(new) else copy_to_pages(vectors)
+            blocks.append(tile.blocks[irrep] + self._stored(own))
+        return new, Tile(tile.rows, residual, blocks)
+
+    def _stored(self, vectors: Floats) -> tuple[Block, ...]:
+        return (self._context.store.put(vectors),) if len(vectors) else ()
 
     def _merge(self, tiles: list[Tile]) -> Tile:
         """The list is emptied, so that the old tiles' memory is free at once."""
         if len(tiles) == 1:
             return tiles.pop()
-        rows = np.concatenate([tile.rows for tile in tiles])
-        residual = np.concatenate([tile.residual for tile in tiles])
-        vectors = allocate(self._rank, len(rows))
-        tiling.copy_vectors(tiles, vectors)
+        rows, blocks = np.concatenate([tile.rows for tile in tiles]), []
+        for irrep, count in enumerate(self._counts):
+            vectors = allocate(count, len(rows))
+            tiling.copy_vectors(tiles, irrep, vectors)
+            blocks.append(self._stored(vectors))
+        merged = Tile(rows, np.hstack([tile.residual for tile in tiles]), blocks)
         tiles.clear()
-        return Tile(rows, residual, (self._context.store.put(vectors),))
+        return merged
 
     def _part(self, tile: Tile, wanted: Bools) -> list[Tile]:
         if wanted.all() or not wanted.any():
             return [tile] * bool(wanted.all())
-        columns, row = np.flatnonzero(wanted), 0
-        vectors = allocate(tile.depth, len(columns))
-        for block in tile.blocks:
-            block.read().take(columns, axis=1, out=vectors[row : row + block.rows], mode="clip")
-            row += block.rows
-        return [Tile(tile.rows[wanted], tile.residual[wanted], (self._context.store.put(vectors),))]
-
-    def _new_vectors(self, tile: Tile, accepted: Round, kets: Groups) -> Floats:
-        new, row = allocate(len(accepted.pivots), len(tile.rows)), 0
-        self._eri.fill(new, kets, self._eri.group(tile.rows))
-        for block in tile.blocks:
-            blas.add_product(new, accepted.factor[:, row : row + block.rows], block.read(), -1.0)
-            row += block.rows
-        blas.solve_lower(accepted.factor[:, row:], new)
-        return new
+        columns = np.flatnonzero(wanted)
+        blocks = [self._stored(_take(tile, irrep, columns)) for irrep in self._irreps]
+        return [Tile(tile.rows[wanted], tile.residual[:, wanted], blocks)]
 
     def _is_active(self, rows: Ints, residual: Floats) -> Bools:
         """A shell pair's integrals come whole, so if they are kept its rows drop out together."""
@@ -139,28 +177,43 @@ class SchurComplement:
         shell_pair = self._eri.shell_pair[rows]
         return np.isin(shell_pair, shell_pair[above])
 
-    def _vectors_on(self, candidates: Ints) -> Floats:
-        """(r, q): the vectors so far on the candidate rows, whichever process has them."""
+    def _vectors_on(self, candidates: Ints, irrep: int) -> Floats:
+        """(q, r): an irrep's vectors so far on the candidate rows, whichever process has them."""
         place = np.full(len(self._eri.diagonal), -1)
         place[candidates] = np.arange(len(candidates))
-        known = np.zeros((len(candidates), self._rank))
+        known = np.zeros((len(candidates), self._counts[irrep]))
         for tile in self._active:
-            here = np.flatnonzero(place[tile.rows] >= 0)
-            if len(here) and tile.blocks:
-                parts = [block.read().take(here, axis=1) for block in tile.blocks]
-                known[place[tile.rows[here]]] = np.concatenate(parts).T
-        return self._comm.allreduce(known).T
+            if len(here := np.flatnonzero(place[tile.rows] >= 0)):
+                known[place[tile.rows[here]]] = _take(tile, irrep, here).T
+        return self._comm.allreduce(known)
 
-    def _block(self, candidates: Ints, known: Floats) -> Floats:
-        """(q, q): the candidates' integrals, less what the ``known`` vectors give."""
-        comm, groups = self._comm, self._eri.group(candidates)
-        square = np.zeros((len(candidates), len(candidates)))
-        # The work up to a group grows as its square.
-        cuts = (len(groups) * np.sqrt(np.linspace(0, 1, _SLICES * comm.size + 1))).astype(int)
-        parts = [range(*cut) for cut in pairwise(cuts)][comm.rank :: comm.size]
-        local = known[comm.rank :: comm.size]
-        tasks: list[Any] = [partial(np.matmul, local.T, local)]
-        tasks += [partial(self._eri.fill, square, groups, groups, part) for part in parts]
-        product, *_ = self._pool.map(lambda task: task(), tasks)
-        square -= product
-        return comm.allreduce(square)
+    def _squares(self, candidates: Ints, eligible: Bools, known: list[Floats]) -> list[Floats]:
+        """The upper triangle of each block among its eligible candidates, less the ``known``."""
+        eri, comm, (which, irreps) = self._eri, self._comm, np.nonzero(eligible.T)
+        integrals = np.zeros((len(which), len(candidates)))
+        # Only the upper triangle is evaluated, so the work up to a candidate grows as its square.
+        starts = run_starts(eri.shell_pair[candidates])
+        even = len(candidates) * np.sqrt(np.linspace(0, 1, _SLICES * comm.size + 1))
+        cuts = np.unique(starts[np.searchsorted(starts, even)])
+
+        def fill(start: int, stop: int) -> None:
+            count = np.searchsorted(which, stop)
+            kets = eri.kets(candidates[which[:count]], irreps[:count])
+            eri.fill(integrals[:count, start:stop], kets, eri.group(candidates[start:stop]))
+
+        local = [np.ascontiguousarray(each[:, comm.rank :: comm.size]) for each in known]
+        products = self._pool.map(lambda each: each @ each.T, local)
+        list(self._pool.map(lambda cut: fill(*cut), list(pairwise(cuts))[comm.rank :: comm.size]))
+        squares = []
+        for irrep, product in enumerate(products):
+            upper = np.triu(integrals[irreps == irrep].compress(eligible[irrep], axis=1))
+            squares.append(comm.allreduce(np.subtract(upper, product, out=product)))
+        return squares
+
+
+def _take(tile: Tile, irrep: int, columns: Ints) -> Floats:
+    vectors, row = allocate(tile.count(irrep), len(columns)), 0
+    for block in tile.blocks[irrep]:
+        block.read().take(columns, axis=1, out=vectors[row : row + block.rows], mode="clip")
+        row += block.rows
+    return vectors

@@ -1,70 +1,84 @@
 """The finished AO vectors: slabs of a few dozen, each on the pairs that are still alive there.
 
-A slab is stored with its vector index running fastest, which is how products read it. A segment
-holds every slab on some of the pairs, so that it can be written as soon as those are done.
+A slab holds vectors of one irrep, with its vector index running fastest, which is how products
+read it. A segment holds every slab on some of the rows, so that it can be written as soon as
+those are done.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from eritrans._types import Floats, Ints, Reals
-from eritrans.dense.slab import Pattern, Slab, aligned
+from eritrans.dense.slab import aligned
 from eritrans.factor.storage import batches
 from eritrans.runtime.blocks import Block, allocate
+from eritrans.symmetry.pairs import PairOrbits
 
 
-@dataclass(frozen=True)
-class Layout:
-    """How one process's ``count`` vectors fall into slabs, of which ``double`` are not single."""
+class Shape(NamedTuple):
+    """One slab: the ``level``-th of its irrep, and the ascending numbers of its ``vectors``."""
 
-    count: int
-    size: int
-    double: int
+    irrep: int
+    level: int
+    vectors: Ints
+    dtype: type[np.float64] | type[np.float32]
+    end: int  # one past its last vector, on whichever process
 
-    @cached_property
-    def widths(self) -> Ints:
-        return np.array([stop - start for start, stop in batches(self.count, self.size)], np.intp)
+    def on_process(self, process: int, processes: int) -> "Shape":
+        """The part that a cyclic distribution gives one process, by local number."""
+        return self._replace(vectors=self.vectors[self.vectors % processes == process] // processes)
 
-    def dtype(self, slab: int) -> type[np.float64] | type[np.float32]:
-        return np.float64 if slab < self.double else np.float32
 
-    def offsets(self, depths: Ints) -> tuple[Ints, Ints]:
-        """For pairs alive in so many slabs: how many each slab has, and its start in doubles."""
-        slabs = np.arange(len(self.widths))
-        alive = len(depths) - np.searchsorted(np.sort(depths), slabs, side="right")
-        numbers = alive * self.widths
-        return alive, np.cumsum([0, *np.where(slabs < self.double, numbers, (numbers + 1) // 2)])
+def cut_slabs(irreps: Ints, size: int, single_from: int | None) -> list[Shape]:
+    """Slabs for vectors of these irreps, in the order in which they are completed."""
+    slabs = []
+    for irrep in np.unique(irreps):
+        vectors = np.flatnonzero(irreps == irrep)
+        for level, (start, stop) in enumerate(batches(len(vectors), size)):
+            single = single_from is not None and vectors[start] >= single_from
+            dtype, end = np.float32 if single else np.float64, int(vectors[stop - 1]) + 1
+            slabs.append(Shape(int(irrep), level, vectors[start:stop], dtype, end))
+    return sorted(slabs, key=lambda slab: slab.end)
+
+
+def _offsets(slabs: list[Shape], depths: Ints) -> tuple[list[int], list[int]]:
+    """How many rows each slab has in a segment, and where it starts, in doubles."""
+    alive = [int(np.count_nonzero(depths[slab.irrep] > slab.level)) for slab in slabs]
+    sizes = (
+        rows * len(s.vectors) * np.dtype(s.dtype).itemsize
+        for rows, s in zip(alive, slabs, strict=True)
+    )
+    return alive, np.cumsum([0, *(-(-size // 8) for size in sizes)]).tolist()
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Some rows of A(u,u), the number of slabs that each is alive in, and those slabs."""
+    """Some rows of A(u,u), the (irreps, w) levels that each is alive in, and their slabs."""
 
     rows: Ints
     depths: Ints
-    slabs: list[Reals]
+    slabs: dict[int, Reals]
 
 
-def join(pieces: Sequence[Piece], layout: Layout) -> tuple[Ints, Ints, Floats]:
+def join(pieces: Sequence[Piece], slabs: list[Shape], order: int) -> tuple[Ints, Ints, Floats]:
     """The rows, the depths and the (size, 1) bytes of one segment."""
     rows = np.concatenate([np.empty(0, np.intp), *(piece.rows for piece in pieces)])
-    depths = np.concatenate([np.empty(0, np.intp), *(piece.depths for piece in pieces)])
-    alive, starts = layout.offsets(depths)
-    data = allocate(int(starts[-1]), 1)
-    for i in range(np.count_nonzero(alive)):
-        out = _view(data[starts[i] : starts[i + 1]], layout, i, alive[i])
-        np.concatenate([piece.slabs[i] for piece in pieces if i < len(piece.slabs)], out=out)
+    depths = np.hstack([np.empty((order, 0), np.intp), *(piece.depths for piece in pieces)])
+    alive, starts = _offsets(slabs, depths)
+    data = allocate(starts[-1], 1)
+    for i, slab in enumerate(slabs):
+        if parts := [piece.slabs[i] for piece in pieces if i in piece.slabs]:
+            np.concatenate(parts, out=_view(data[starts[i] : starts[i + 1]], slab, alive[i]))
     return rows, depths, data
 
 
-def _view(data: Floats, layout: Layout, slab: int, alive: int) -> Reals:
-    width = layout.widths[slab]
-    flat: Reals = np.frombuffer(data, layout.dtype(slab), alive * width)
-    return flat.reshape(alive, width)
+def _view(data: Floats, slab: Shape, rows: int) -> Reals:
+    flat: Reals = np.frombuffer(data, slab.dtype, rows * len(slab.vectors))
+    return flat.reshape(rows, len(slab.vectors))
 
 
 @dataclass(frozen=True)
@@ -76,47 +90,62 @@ class Segment:
     data: Block
 
 
+class Span(NamedTuple):
+    """Some local ``vectors`` of one irrep, which stand in a slab from column ``first`` on."""
+
+    vectors: Ints
+    irrep: int = 0
+    slab: int = 0
+    first: int = 0
+
+
 class SlabVectors:
-    """One process's AO vectors.
+    """One process's AO vectors. ``read`` gives them on all the pairs of ``orbits``."""
 
-    Attributes:
-        pairs: (k, 2), in the order of the columns that ``read`` returns.
-        depths: (k,), the number of slabs that each is alive in.
-    """
+    def __init__(self, segments: list[Segment], slabs: list[Shape], orbits: PairOrbits) -> None:
+        self.orbits, self._slabs = orbits, slabs
+        self._rows = np.concatenate([np.empty(0, np.intp), *(each.rows for each in segments)])
+        none = np.empty((orbits.group.order, 0), np.intp)
+        self._depths = np.hstack([none, *(each.depths for each in segments)]).astype(np.int32)
+        self._segments = [(each.data, *_offsets(slabs, each.depths)) for each in segments]
 
-    def __init__(self, segments: list[Segment], layout: Layout, pairs: Ints, nao: int) -> None:
-        self.layout, self._nao = layout, nao
-        rows = np.concatenate([np.empty(0, np.intp), *(each.rows for each in segments)])
-        self.pairs: Ints = pairs[rows]
-        self.depths = np.concatenate([rows[:0], *(each.depths for each in segments)])
-        self._segments = [
-            (each.data, alive.tolist(), starts.tolist())
-            for each in segments
-            for alive, starts in [layout.offsets(each.depths)]
-        ]
+    def ends(self) -> Ints:
+        """(irreps, pairs): the number of the vector from which each pair is zero in each irrep."""
+        out = np.zeros((len(self._depths), self.orbits.count), dtype=np.intp)
+        for slab in self._slabs:
+            out[slab.irrep, self._rows[self._depths[slab.irrep] > slab.level]] = slab.end
+        return out[:, self.orbits.group.orbit]
 
-    def slab(self, start: int, stop: int, dtype: DTypeLike | None = None) -> Slab:
-        """Vectors that lie in one slab, in its own precision unless another is named."""
-        columns, values = self._values(start, stop, dtype)
-        return Slab(values, Pattern(self._nao, *self.pairs.take(columns, axis=0).T))
+    def spans(self, start: int, stop: int) -> list[Span]:
+        """A range of the vectors, cut by slab."""
+        spans = []
+        for i, slab in enumerate(self._slabs):
+            low, high = np.searchsorted(slab.vectors, (start, stop)).tolist()
+            spans += [Span(slab.vectors[low:high], slab.irrep, i, low)] * (low < high)
+        return spans
 
-    def read(self, start: int, stop: int) -> Floats:
-        out, size = np.zeros((stop - start, len(self.pairs))), self.layout.size
-        for first in range(start - start % size, stop if start < stop else 0, size):
-            low, high = max(start, first), min(stop, first + size)
-            columns, values = self._values(low, high, None)
-            for begin in range(0, len(columns), 1024):  # a transpose that stays in the cache
-                some = slice(begin, begin + 1024)
-                out[low - start : high - start, columns[some]] = values[some].T
-        return out
-
-    def _values(self, start: int, stop: int, dtype: DTypeLike | None) -> tuple[Ints, Reals]:
-        i, first = divmod(start, self.layout.size)
-        columns = np.flatnonzero(self.depths > i)
-        values, row = aligned((len(columns), stop - start), dtype or self.layout.dtype(i)), 0
+    def values(self, span: Span, dtype: DTypeLike | None = None) -> tuple[Ints, Reals]:
+        """The orbits on which a span is stored, and its (orbits, b) values."""
+        i, slab, row = span.slab, self._slabs[span.slab], 0
+        orbits = self._rows[self._depths[slab.irrep] > slab.level]
+        values = aligned((len(orbits), len(span.vectors)), dtype or slab.dtype)
         for data, alive, starts in self._segments:
             if alive[i]:
-                stored = _view(data.read(starts[i], starts[i + 1]), self.layout, i, alive[i])
-                values[row : row + alive[i]] = stored[:, first : first + stop - start]
+                stored = _view(data.read(starts[i], starts[i + 1]), slab, alive[i])
+                values[row : row + alive[i]] = stored[:, span.first : span.first + values.shape[1]]
                 row += alive[i]
-        return columns, values
+        return orbits, values
+
+    def read(self, start: int, stop: int) -> Floats:
+        group = self.orbits.group
+        out = np.zeros((stop - start, len(group.orbit)))
+        for span in self.spans(start, stop):
+            orbits, values = self.values(span)
+            place = np.full(self.orbits.count, -1)
+            place[orbits] = np.arange(len(orbits))
+            signs, place = group.coefficients[span.irrep, :, None], place[group.orbit]
+            rows = span.vectors - start
+            for low, high in batches(len(place) if len(orbits) else 0, 1024):
+                some = slice(low, high)  # a transpose that stays in the cache
+                out[rows, some] = (values[place[some]] * (signs[some] * (place[some, None] >= 0))).T
+        return out

@@ -79,12 +79,13 @@ def slab_size(width: int) -> int:
     return 64 if width < 2**18 else 32 if width < 2**20 else 16
 
 
-def computed_batch(width: int, out: int) -> int:
-    """How many vectors of ``width`` become vectors of length ``out`` at once: part of a slab."""
-    return min(
-        slab_size(width),
-        max(4, min(64, 2**22 >> out.bit_length()), min(16, 2**24 >> out.bit_length())),
-    )
+def computed_batch(width: int, out: int, irreps: int = 1) -> int:
+    """How many vectors of ``width`` become vectors of length ``out`` at once.
+
+    At most a slab of each irrep, and about 32 MB, but for long vectors enough to multiply well.
+    """
+    bits = out.bit_length()
+    return min(irreps * slab_size(width), max(4, 2**22 >> bits, min(16, 2**24 >> bits)))
 
 
 def batches(count: int, size: int) -> list[tuple[int, int]]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,12 +21,14 @@ class Round:
     """Pivots that were accepted together.
 
     Attributes:
-        pivots: (b,), their rows of A(u,u).
-        factor: (b, r), their rows of the triangular factor of (J|K), up to its diagonal.
+        pivots: (b,), their rows of A(u,u), the largest pivot first.
+        irreps: (b,), their blocks.
+        factors: For each block, their rows of its triangular factor of (J|K), up to the diagonal.
     """
 
     pivots: Ints
-    factor: Floats
+    irreps: Ints
+    factors: list[Floats]
 
 
 @dataclass(frozen=True)
@@ -33,27 +37,36 @@ class Tile:
 
     Attributes:
         rows: (w,), the rows.
-        residual: (w,), their diagonal less the squares of the vectors.
-        blocks: The (r, w) vectors, a few at a time, so that a round copies none of the old ones.
+        residual: (irreps, w), their diagonals less the squares of the vectors.
+        blocks: Each irrep's vectors, a few at a time, so that a round copies none of the old ones.
     """
 
     rows: Ints
     residual: Floats
-    blocks: tuple[Block, ...] = ()
+    blocks: list[tuple[Block, ...]]
 
-    @property
+    def count(self, irrep: int) -> int:
+        return sum(block.rows for block in self.blocks[irrep])
+
+    @cached_property
     def depth(self) -> int:
-        return sum(block.rows for block in self.blocks)
+        return sum(map(self.count, range(len(self.blocks))))
 
 
-def copy_vectors(tiles: Sequence[Tile], out: Floats) -> None:
-    """The vectors of tiles of one depth, side by side in the first rows of ``out``."""
+def copy_vectors(tiles: Sequence[Tile], irrep: int, out: Floats) -> None:
+    """An irrep's vectors on tiles of one depth, side by side in the first rows of ``out``."""
     column = 0
     for tile in tiles:
-        part = out[: tile.depth, column : column + len(tile.rows)]
-        if tile.blocks:
-            np.concatenate([block.read() for block in tile.blocks], out=part)
+        part = out[: tile.count(irrep), column : column + len(tile.rows)]
+        if tile.blocks[irrep]:
+            np.concatenate([block.read() for block in tile.blocks[irrep]], out=part)
         column += len(tile.rows)
+
+
+def by_irrep(irreps: Ints, order: int) -> tuple[Ints, list[slice]]:
+    """Each vector's row in an array that holds one irrep after another, and each irrep's rows."""
+    stops = np.cumsum([0, *np.bincount(irreps, minlength=order)]).tolist()
+    return np.argsort(np.argsort(irreps, kind="stable")), [slice(*x) for x in pairwise(stops)]
 
 
 def empty_tiles(eri: EriMatrix, rows: Ints, comm: Communicator) -> list[Tile]:
@@ -67,7 +80,9 @@ def empty_tiles(eri: EriMatrix, rows: Ints, comm: Communicator) -> list[Tile]:
     np.maximum.at(largest, eri.shell_pair[rows], eri.diagonal[rows])
     rows = rows[np.lexsort((rows, -largest[eri.shell_pair[rows]]))]
     parts = cut_between(rows, eri.shell_pair[rows], TILE_WIDTH // 6)
-    return [Tile(part, eri.diagonal[part]) for part in parts]
+    return [
+        Tile(part, eri.block_diagonals[:, part], [()] * len(eri.block_diagonals)) for part in parts
+    ]
 
 
 def cut_between(items: Ints, labels: Ints, size: int) -> list[Ints]:
@@ -91,15 +106,10 @@ def bundle(tiles: Sequence[Tile]) -> list[list[Tile]]:
     return bundles
 
 
-def solve(rounds: Iterable[Round], columns: Floats) -> None:
-    """Turn the rounds' rows of ``columns`` from integrals into vectors, in place."""
+def solve(rounds: Iterable[Round], blocks: list[Floats]) -> None:
+    """Turn the rounds' rows of each irrep's array from integrals into vectors, in place."""
     for accepted in rounds:
-        stop = accepted.factor.shape[1]
-        start = stop - len(accepted.pivots)
-        blas.add_product(columns[start:stop], accepted.factor[:, :start], columns[:start], -1.0)
-        blas.solve_lower(accepted.factor[:, start:], columns[start:stop])
-
-
-def pivots_of(rounds: Iterable[Round]) -> Ints:
-    """The rounds' pivots, in order."""
-    return np.concatenate([np.empty(0, dtype=np.intp), *(each.pivots for each in rounds)])
+        for factor, columns in zip(accepted.factors, blocks, strict=True):
+            start, stop = factor.shape[1] - len(factor), factor.shape[1]
+            blas.add_product(columns[start:stop], factor[:, :start], columns[:start], -1.0)
+            blas.solve_lower(factor[:, start:], columns[start:stop])

@@ -14,7 +14,7 @@ from eritrans.factor import workspace
 from eritrans.factor.cholesky import Savings
 from eritrans.factor.finish import Finisher
 from eritrans.factor.pivots import Pivots
-from eritrans.factor.slabs import Layout, Segment, SlabVectors, join
+from eritrans.factor.slabs import Segment, SlabVectors, cut_slabs, join
 from eritrans.factor.storage import slab_size
 from eritrans.factor.tiles import Tile
 from eritrans.integrals.matrix import EriMatrix
@@ -53,7 +53,7 @@ class Restart(Protocol):
 
 def choose_savings(eri: EriMatrix, pivots: Pivots, processes: int) -> Savings:
     """As much as the tolerance's margins allow."""
-    if pivots.rank * len(eri.pairs) < _WORTH_SAVING:
+    if pivots.rank * len(eri.orbits.pairs) < _WORTH_SAVING:
         return Savings()
     large = pivots.residual > min(eri.slack / SINGLE_ROUNDING, _SINGLE_BELOW)
     step = slab_size(len(eri.pairs)) * processes
@@ -68,8 +68,8 @@ def finish_vectors(
 ) -> tuple[SlabVectors, float]:
     """This process's vectors, and the largest residual."""
     comm, rank, size = context.comm, pivots.rank, slab_size(len(eri.pairs))
-    double = rank if savings.single_from is None else savings.single_from // (size * comm.size)
-    layouts = [Layout(len(range(i, rank, comm.size)), size, double) for i in range(comm.size)]
+    slabs = cut_slabs(pivots.irreps, size * comm.size, savings.single_from)
+    own = [slab.on_process(comm.rank, comm.size) for slab in slabs]
     segments, worst = [], 0.0
 
     def keep(found: Saved, path: Path | None) -> None:
@@ -84,20 +84,20 @@ def finish_vectors(
         bundles = tiling.bundle(_unfinished(eri, pivots, segments, context))[::-1]
         most = max(comm.allgather(len(bundles)))
         step = workspace.tiles_per_segment(rank, most)
-        finish = Finisher(eri, pivots, layouts, savings.finish_cutoff)
+        finish = Finisher(eri, pivots, slabs, comm.size, savings.finish_cutoff)
         results = pool.stream(finish, bundles, ahead=2 * context.threads)
         for done in range(0, most, step):
             local = list(islice(results, step))
             sent = [[pieces[i] for pieces, _ in local] for i in range(comm.size)]
             pieces = [piece for process in comm.alltoall(sent) for piece in process]
             found = Saved(
-                *join(pieces, layouts[comm.rank]), max((x for _, x in local), default=0.0)
+                *join(pieces, own, eri.orbits.group.order), max((x for _, x in local), default=0.0)
             )
             del local, sent, pieces
             keep(found, restart.save_segment(found) if restart else None)
             del found
             advance(((done + step) / most) ** 2, "")
-        vectors = SlabVectors(segments, layouts[comm.rank], eri.pairs, eri.nao)
+        vectors = SlabVectors(segments, own, eri.orbits)
         return vectors, max(comm.allgather(worst))
 
 

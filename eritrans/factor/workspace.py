@@ -23,16 +23,16 @@ def decomposition(size: Estimate, threads: int) -> int:
     rank = size.generous_rank
     triangle = 4 * rank * (rank + min(rank, 600))  # the factor of (J|K), whole on every process
     # libcint keeps five doubles for each pair of primitives, up to 2048 of them.
-    integrals = 100 * size.pairs + 40 * min(size.primitives, 2048) ** 2
-    search = max(pivot_round(rank, size.pairs, threads), finishing(rank, size.pairs, threads))
+    integrals = 200 * size.pairs + 40 * min(size.primitives, 2048) ** 2
+    search = max(pivot_round(rank, size.pairs, threads), finishing(rank, size.orbits, threads))
     search += growth(threads) // 2
     return growth(threads) + triangle + integrals + search
 
 
 def all_in_memory(n: int, width: int, tol: float, threads: int) -> int:
     """A decomposition with none of its vectors on disk, and room to spare."""
-    size = Estimate(n, min(width, expected_rank(n, tol)), width, 0)
-    return decomposition(size, threads) + 12 * size.generous_rank * width
+    size = Estimate(n, expected_rank(n, tol), width, 0, width)
+    return decomposition(size, threads) + 12 * size.rank * width
 
 
 def pivot_round(rank: int, candidates: int, threads: int) -> int:

@@ -32,6 +32,7 @@ typedef struct {
     const int64_t *start;  /* (count + 1,): each shell pair's range in the next two */
     const int64_t *offset; /* where a wanted pair lies in its block */
     const int64_t *target; /* its row or column in the output */
+    const double *weight;  /* as a ket, its factor in that row */
 } Pairs;
 
 /* Shell quartets that are kept, since a costly shell pair gives pivots in many rounds. Threads
@@ -79,15 +80,16 @@ static const double *quartet(const Engine *e, Memo *memo, const int64_t *bra, co
     return work;
 }
 
-/* out[target] = (ab|ab) for the shell pairs first to last - 1. Returns 1 if out of memory. */
+/* out[target] = (ab|cd) for the shell pairs first to last - 1, where cd has ab's place in the shell
+ * pair that `others` names. Returns 1 if out of memory. */
 int eritrans_diagonal(const Engine *e, const Pairs *pairs, int64_t first, int64_t last,
-                      double *out)
+                      const int64_t *others, double *out)
 {
     double *work = malloc(sizeof(double) * (e->buffer_size + e->cache_size));
     if (!work)
         return 1;
     for (int64_t p = first; p < last; p++) {
-        int nonzero = evaluate(e, pairs->shells + 2 * p, pairs->shells + 2 * p, work);
+        int nonzero = evaluate(e, pairs->shells + 2 * p, others + 2 * p, work);
         for (int64_t i = pairs->start[p]; i < pairs->start[p + 1]; i++)
             out[pairs->target[i]] = nonzero ? work[pairs->offset[i] * (pairs->size[p] + 1)] : 0.0;
     }
@@ -95,32 +97,28 @@ int eritrans_diagonal(const Engine *e, const Pairs *pairs, int64_t first, int64_
     return 0;
 }
 
-/* out[ket target, bra target] = (bra|ket) for the bras first to last - 1, or zero where the
- * Schwarz bound is below the cutoff. If `symmetric`, bras and kets are one list, and half of the
- * integrals are copied from the other half. Returns 1 if out of memory. */
+/* out[ket target, bra target] += weight (bra|ket) for the bras first to last - 1, unless the
+ * Schwarz bound is below the cutoff. Returns 1 if out of memory. */
 int eritrans_block(const Engine *e, const Pairs *bras, int64_t first, int64_t last,
-                   const Pairs *kets, double cutoff, int64_t symmetric, double *out,
-                   int64_t stride, Memo *memo)
+                   const Pairs *kets, double cutoff, double *out, int64_t stride, Memo *memo)
 {
     double *work = malloc(sizeof(double) * (e->buffer_size + e->cache_size));
     if (!work)
         return 1;
     for (int64_t k = 0; k < kets->count; k++) {
-        for (int64_t b = symmetric && k > first ? k : first; b < last; b++) {
+        for (int64_t b = first; b < last; b++) {
             int swapped = 0;
-            const double *block = NULL;
-            if (bras->bound[b] * kets->bound[k] >= cutoff)
-                block = quartet(e, memo, bras->shells + 2 * b, kets->shells + 2 * k,
-                                bras->size[b] * kets->size[k], work, &swapped);
+            if (bras->bound[b] * kets->bound[k] < cutoff)
+                continue;
+            const double *block = quartet(e, memo, bras->shells + 2 * b, kets->shells + 2 * k,
+                                          bras->size[b] * kets->size[k], work, &swapped);
             const int64_t across = swapped ? 1 : bras->size[b], down = swapped ? kets->size[k] : 1;
-            for (int64_t j = kets->start[k]; j < kets->start[k + 1]; j++) {
-                for (int64_t i = bras->start[b]; i < bras->start[b + 1]; i++) {
-                    double value =
-                        block ? block[kets->offset[j] * across + bras->offset[i] * down] : 0.0;
-                    out[kets->target[j] * stride + bras->target[i]] = value;
-                    if (symmetric)
-                        out[bras->target[i] * stride + kets->target[j]] = value;
-                }
+            const int64_t low = bras->start[b], high = bras->start[b + 1];
+            for (int64_t j = kets->start[k]; block && j < kets->start[k + 1]; j++) {
+                const double *column = block + kets->offset[j] * across, weight = kets->weight[j];
+                double *row = out + kets->target[j] * stride;
+                for (int64_t i = low; i < high; i++)
+                    row[bras->target[i]] += weight * column[bras->offset[i] * down];
             }
         }
     }

@@ -10,6 +10,8 @@ from eritrans.integrals import native
 from eritrans.integrals.shells import Groups, Shells, run_starts
 from eritrans.integrals.twin import PythonKernel
 from eritrans.runtime.library import library, warn_of_missing_kernel
+from eritrans.symmetry.aos import AoSymmetry
+from eritrans.symmetry.pairs import PairOrbits, in_whole_orbits
 
 # Shares of the pair cutoff. What is skipped is magnified by the solve, so it must be far smaller.
 _SCHWARZ_CUTOFF = 1e-4
@@ -42,14 +44,20 @@ def _kernel(mol: Mole, negligible: float) -> native.NativeKernel | PythonKernel:
 
 
 class EriMatrix:
-    """A(u,u) on the k AO pairs that survive screening. Rows and columns index ``pairs``.
+    """A(u,u) on the AO pairs that survive screening, as one block for each irrep.
+
+    A row is an orbit of pairs, known by its representative. In the block of an irrep, an entry is
+    the integral between one representative and that irrep's part of another. Without symmetry
+    there is one block, and each pair is an orbit.
 
     Args:
         cutoff: In place of ``pair_cutoff``.
 
     Attributes:
-        pairs: (k, 2), AO pairs a >= b, with each shell pair's together.
+        orbits: All the pairs, and their symmetry.
+        pairs: (k, 2), the representatives a >= b, with each shell pair's together.
         diagonal: (k,), the integrals (ab|ab).
+        block_diagonals: (irreps, k), which add up to them.
         shell_pair: (k,), the number of each row's shell pair, ascending from 0.
         threshold: What a residual must reach to be within tol, with ``slack`` to spare.
         cutoff: Pairs with sqrt(D_ab D_max) up to this are dropped.
@@ -68,9 +76,14 @@ class EriMatrix:
         self._kernel = _kernel(mol, _PRIMITIVE_CUTOFF * self.cutoff)
         self._skip_below = _SCHWARZ_CUTOFF * self.cutoff
 
-    def _set_rows(self, pairs: Ints, diagonal: Floats, bounds: Floats) -> None:
-        self.pairs, self.diagonal, self._bounds = pairs, diagonal, bounds
-        starts = run_starts(self.shells.label(pairs))
+    def _set_rows(
+        self, pairs: Ints, diagonal: Floats, bounds: Floats, symmetry: AoSymmetry | None = None
+    ) -> None:
+        self.orbits = PairOrbits(pairs, symmetry or AoSymmetry.trivial(self.nao))
+        rows = self.orbits.group.representatives
+        self.pairs, self.diagonal, self._bounds = pairs[rows], diagonal[rows], bounds[rows]
+        self.block_diagonals = self.diagonal[None]
+        starts = run_starts(self.shells.label(self.pairs))
         self.shell_pair: Ints = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
 
     def rescreened(self, rows: Ints, bounds: Floats, skip_below: float) -> "EriMatrix":
@@ -80,11 +93,27 @@ class EriMatrix:
         other._skip_below = skip_below
         return other
 
+    def in_blocks(self, symmetry: AoSymmetry | None) -> "EriMatrix":
+        """This matrix of one block, split by a symmetry."""
+        if symmetry is None or symmetry.order == 1:
+            return self
+        other, whole = copy.copy(self), in_whole_orbits(self.pairs, symmetry)
+        other._set_rows(self.pairs[whole], self.diagonal[whole], self._bounds[whole], symmetry)
+        other.dropped = self.dropped if whole.all() else self.cutoff
+        aos, groups = symmetry.group, self.shells.group(other.pairs)
+        with_images = np.tile(other.diagonal, (aos.order, 1))
+        for h, out in list(enumerate(with_images))[1:]:
+            images = self.shells.of_ao[aos.images[h, self.shells.first[groups.shells]]]
+            self._exact_kernel.diagonal(groups, range(len(groups)), out, images)
+            out *= aos.signs[h, other.pairs].prod(axis=1)
+        other.block_diagonals = aos.characters @ with_images / aos.order * other.orbits.supports()
+        return other
+
     def _screen(self, mol: Mole) -> None:
         """Find the pairs that survive, a few shells at a time."""
         cutoff = self.cutoff
         # The diagonal decides at the square of that, so it must be far more exact than the rest.
-        kernel = _kernel(mol, (_PRIMITIVE_CUTOFF * cutoff) ** 2)
+        self._exact_kernel = kernel = _kernel(mol, (_PRIMITIVE_CUTOFF * cutoff) ** 2)
 
         def diagonal(pairs: Ints) -> Floats:
             groups, out = self.shells.group(pairs), np.empty(len(pairs))
@@ -120,23 +149,32 @@ class EriMatrix:
         return out
 
     def group(self, rows: Ints) -> Groups:
-        """Prepare rows or columns for ``fill``."""
+        """Prepare rows for ``fill``. Without symmetry they may serve as kets too."""
         return self.shells.group(self.pairs[rows], self._bounds[rows])
 
-    def fill(self, out: Floats, kets: Groups, bras: Groups, part: range | None = None) -> None:
-        """out[i, j] = (ket i|bra j), for all bras or the shell pairs in ``part``.
+    def kets(self, rows: Ints, irreps: Ints, places: Ints | None = None, extent: int = 0) -> Groups:
+        """Prepare columns of some blocks for ``fill``, to go to ``places`` of a larger output."""
+        group = self.orbits.group
+        images = np.sort(group.images[:, group.representatives[rows]].T, axis=1)
+        column, element = np.nonzero(np.diff(images, axis=1, prepend=-1))
+        members, orbit = images[column, element], rows[column]
+        weights = group.coefficients[irreps[column], members] / group.sizes[orbit]
+        groups = self.shells.group(self.orbits.pairs[members], self._bounds[orbit])
+        return groups.combined(
+            column if places is None else places[column], weights, extent or len(rows)
+        )
 
-        With ``kets is bras`` the parts together fill the matrix at half the cost.
-        """
-        part = range(len(bras)) if part is None else part
-        self._kernel.block(kets, bras, part, self._skip_below, out)
+    def fill(self, out: Floats, kets: Groups, bras: Groups) -> None:
+        """Add (ket i|bra j) to out[i, j]."""
+        self._kernel.block(kets, bras, range(len(bras)), self._skip_below, out)
 
     def remember(self, size: int) -> None:
         """Use up to ``size`` bytes so that generally contracted shell pairs are evaluated once.
 
         They hold many AO pairs, and so give pivots in many rounds.
         """
-        shells = self.shells.of_ao[self.pairs[run_starts(self.shell_pair)[:-1]]]
+        pairs = self.orbits.pairs
+        shells = self.shells.of_ao[pairs[run_starts(self.shells.label(pairs))[:-1]]]
         widths = self.shells.width[shells].prod(axis=1)
         costly = self.shells.primitives[shells].prod(axis=1) * widths >= _COSTLY
         if costly.any():

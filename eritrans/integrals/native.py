@@ -25,6 +25,7 @@ class _Pairs(ctypes.Structure):
     _fields_ = (
         ("count", c_int64),
         *((name, c_void_p) for name in ("shells", "size", "bound", "start", "offset", "target")),
+        ("weight", c_void_p),
     )
 
 
@@ -99,23 +100,24 @@ class NativeKernel:
         if self._memo:
             self._memo[0].capacity = 0
 
-    def diagonal(self, pairs: Groups, part: range, out: Floats) -> None:
-        """out[pair] = (ab|ab) for the groups in ``part``."""
+    def diagonal(self, pairs: Groups, part: range, out: Floats, others: Ints | None = None) -> None:
+        """out[pair] = (ab|ab) for the groups in ``part``; ``others`` replaces the ket's shells."""
         _check_output(out[None], (1, pairs.extent))
-        self._run("eritrans_diagonal", *self._pairs(pairs, part), c_void_p(out.ctypes.data))
+        checked = self._pairs(pairs, part)
+        others = np.ascontiguousarray(pairs.shells if others is None else others, dtype=np.int64)
+        alike = others.shape == pairs.shells.shape and (others >= 0).all()
+        if not (alike and (self._width[others] == self._width[pairs.shells]).all()):
+            raise ValueError("the AO pairs do not fit the basis")
+        self._run("eritrans_diagonal", *checked, *(c_void_p(x.ctypes.data) for x in (others, out)))
 
     def block(self, kets: Groups, bras: Groups, part: range, cutoff: float, out: Floats) -> None:
-        """out[ket, bra] = (bra|ket) for the bra groups in ``part``.
-
-        If ``kets is bras``, only kets up to each bra are evaluated, and mirrored.
-        """
+        """out[ket, bra] += weight (bra|ket) for the bra groups in ``part``."""
         _check_output(out, (kets.extent, bras.extent))
         self._run(
             "eritrans_block",
             *self._pairs(bras, part),
             self._pairs(kets, range(len(kets)))[0],
             c_double(cutoff),
-            c_int64(kets is bras),
             c_void_p(out.ctypes.data),
             c_int64(out.strides[0] // 8),
             byref(memo[0]) if (memo := self._memo) else None,
@@ -137,12 +139,11 @@ class NativeKernel:
         counts = np.diff(g.start)
         sound = (
             all(x.dtype == np.int64 and x.flags.c_contiguous for x in integers)
-            and g.bound.dtype == np.float64
-            and g.bound.flags.c_contiguous
+            and all(x.dtype == np.float64 and x.flags.c_contiguous for x in (g.bound, g.weight))
             and g.shells.shape == (len(g.size), 2)
             and len(g.bound) == len(counts) == len(g)
             and g.start[0] == 0
-            and g.start[-1] == len(g.offset) == len(g.target)
+            and g.start[-1] == len(g.offset) == len(g.target) == len(g.weight)
             and (counts >= 0).all()
             and ((g.shells >= 0) & (g.shells < len(self._width))).all()
             and (g.size == self._width[g.shells].prod(axis=1)).all()
@@ -151,7 +152,7 @@ class NativeKernel:
         )
         if not sound:
             raise ValueError("the AO pairs do not fit the basis")
-        arrays = (g.shells, g.size, g.bound, g.start, g.offset, g.target)
+        arrays = (g.shells, g.size, g.bound, g.start, g.offset, g.target, g.weight)
         return _Pairs(len(g), *(x.ctypes.data for x in arrays))
 
 

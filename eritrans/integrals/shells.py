@@ -19,6 +19,7 @@ class Groups:
         start: (g + 1,), each group's range in ``offset`` and ``target``.
         offset: Each pair's place in its block, with the first shell's index running fastest.
         target: Each pair's row or column in the output.
+        weight: As a ket, its factor there. Several pairs may share a row.
         extent: How many of those the output has.
     """
 
@@ -28,14 +29,15 @@ class Groups:
     start: Ints
     offset: Ints
     target: Ints
+    weight: Floats
     extent: int
 
     def __len__(self) -> int:
         return len(self.shells)
 
-    def placed(self, places: Ints, extent: int) -> "Groups":
-        """The same pairs, at these places in a larger output."""
-        return replace(self, target=places[self.target], extent=extent)
+    def combined(self, places: Ints, weights: Floats, extent: int) -> "Groups":
+        """The same pairs, each added with a weight to some row of another output."""
+        return replace(self, target=places[self.target], weight=weights[self.target], extent=extent)
 
 
 class Shells:
@@ -72,6 +74,7 @@ class Shells:
             start=start,
             offset=a - self.first[i] + (b - self.first[j]) * self.width[i],
             target=target,
+            weight=np.ones(len(pairs)),
             extent=len(pairs),
         )
 

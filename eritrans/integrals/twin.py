@@ -25,21 +25,18 @@ class PythonKernel:
     def stop_remembering(self) -> None:
         """Nothing was kept."""
 
-    def diagonal(self, pairs: Groups, part: range, out: Floats) -> None:
+    def diagonal(self, pairs: Groups, part: range, out: Floats, others: Ints | None = None) -> None:
+        others = pairs.shells if others is None else others
         for p in part:
             i = slice(*pairs.start[p : p + 2])
-            block = self._quartet(pairs.shells[p], pairs.shells[p], pairs.size[p])
+            block = self._quartet(pairs.shells[p], others[p], pairs.size[p])
             out[pairs.target[i]] = block.diagonal()[pairs.offset[i]]
 
     def block(self, kets: Groups, bras: Groups, part: range, cutoff: float, out: Floats) -> None:
         for b in part:
             i = slice(*bras.start[b : b + 2])
-            for k in range(b + 1 if kets is bras else len(kets)):
+            for k in np.flatnonzero(bras.bound[b] * kets.bound >= cutoff):
                 j = slice(*kets.start[k : k + 2])
-                values = np.zeros((1, 1))
-                if bras.bound[b] * kets.bound[k] >= cutoff:
-                    block = self._quartet(bras.shells[b], kets.shells[k], bras.size[b])
-                    values = block[bras.offset[i, None], kets.offset[j]]
-                out[kets.target[j], bras.target[i, None]] = values
-                if kets is bras:
-                    out[bras.target[i, None], kets.target[j]] = values
+                block = self._quartet(bras.shells[b], kets.shells[k], bras.size[b])
+                values = block[bras.offset[i, None], kets.offset[j]] * kets.weight[j]
+                np.add.at(out, (kets.target[j], bras.target[i, None]), values)

@@ -13,6 +13,7 @@ from eritrans.linalg._indices import (
     sym_indices,
     sym_scaling,
 )
+from eritrans.linalg._involutions import InvolutionGroup
 from eritrans.linalg._kronecker import KroneckerSum, decompose_kronecker
 from eritrans.linalg._sources import ColumnSource, LazyMatrix
 from eritrans.linalg._spectral import decompose_schur, decompose_svd
@@ -24,6 +25,7 @@ from eritrans.linalg._unfolding import fold, unfold
 __all__ = [
     "Cholesky",
     "ColumnSource",
+    "InvolutionGroup",
     "KroneckerSum",
     "LazyMatrix",
     "StructuredCholesky",

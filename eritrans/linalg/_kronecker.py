@@ -63,7 +63,7 @@ class KroneckerSum:
         if not x.size or not np.array_equal(c, c.transpose(0, 2, 1)):
             return KroneckerSum(self.weights, x @ c @ x.T)
         rows, cols = np.tril_indices(n)
-        packed = Congruence(x)(Slab.of(c[:, rows, cols], Pattern(n, rows, cols)))
+        packed = Congruence(x)(Slab.of(c[:, rows, cols], Pattern.of(n, rows, cols)))
         rows, cols = np.tril_indices(len(x))
         product = np.empty((self.rank, len(x), len(x)))
         product[:, rows, cols] = product[:, cols, rows] = packed

@@ -7,6 +7,7 @@ import numpy as np
 from eritrans._types import Floats
 from eritrans.errors import EritransWarning
 from eritrans.factor.cholesky import Cholesky
+from eritrans.factor.slabs import Span
 from eritrans.runtime.frontend import option
 
 # Squared length of an orbital's coefficients, about one over an eigenvalue of the overlap.
@@ -25,18 +26,18 @@ def estimate_mo_error(ao: Cholesky, coeffs: list[Floats]) -> float:
     """
     comm, reached = ao.context.comm, float(ao.residual[-1])
     first = int(np.argmax(ao.residual <= 10 * ao.tol))
-    bounds = ao.slab_bounds(comm.local_count(first), comm.local_count(ao.rank))
+    spans = ao.spans(comm.local_count(first), comm.local_count(ao.rank))
     estimates = []
     for coeff in coeffs:
         lengths = np.square(coeff).sum(axis=0)
         longest = np.ascontiguousarray(coeff[:, np.argsort(-lengths, kind="stable")[:_LONGEST]])
 
-        def squares(bound: tuple[int, int], c: Floats = coeff, x: Floats = longest) -> Floats:
-            half = ao.slab(*bound, np.float64).times(x)
+        def squares(span: Span, c: Floats = coeff, x: Floats = longest) -> Floats:
+            half = ao.slab(span, *ao.values(span, np.float64)).times(x)
             return np.square(np.tensordot(c, half, (0, 0))).sum(axis=1)
 
         with ao.context.pool() as pool:
-            late = sum(pool.stream(squares, bounds), np.zeros((coeff.shape[1], longest.shape[1])))
+            late = sum(pool.stream(squares, spans), np.zeros((coeff.shape[1], longest.shape[1])))
         linear = 0.1 * reached * lengths.max() ** 2
         fitted = min(linear, 2e-3 * np.cbrt(min(linear, 3.0)))
         estimates.append(min(1.5 * float(fitted), 2 * float(comm.allreduce(late).max())))

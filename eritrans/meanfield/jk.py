@@ -1,23 +1,23 @@
 """Coulomb and exchange matrices from the vectors."""
 
+from itertools import pairwise
 from typing import Literal, TypeAlias
 
 import numpy as np
-import scipy.linalg
 
-from eritrans._types import Floats, Reals
-from eritrans.dense.slab import aligned_copy
+from eritrans._types import Floats, Ints, Reals
+from eritrans.dense.slab import Slab, aligned_copy
 from eritrans.factor.cholesky import Cholesky
+from eritrans.factor.slabs import Span
 from eritrans.factor.storage import ORBITAL_BATCH, batches
+from eritrans.integrals.shells import run_starts
+from eritrans.meanfield.densities import NOISE, FactoredDensity
 from eritrans.runtime.threads import Pool
 
 # The arithmetic: in "stored", each slab is multiplied in the precision that it is kept in.
 Precision: TypeAlias = Literal["double", "stored", "single"]
-# K of density ``which`` gains sign (C A) (C B)^T, where B is A if it is None.
-_Term: TypeAlias = tuple[int, int, Floats, Floats | None]
 
 _DTYPES = {"double": np.float64, "stored": None, "single": np.float32}
-_NOISE = 1e-14  # a density's singular values below this share of the largest are rounding
 
 
 def build_jk(
@@ -41,13 +41,13 @@ def build_jk(
     n, comm = cholesky.norb, cholesky.context.comm
     densities = np.asarray(dm, dtype=np.float64).reshape(-1, n, n)
     j, k = np.zeros(densities.shape), np.zeros(densities.shape)
-    bounds = cholesky.slab_bounds(*map(comm.local_count, part.indices(cholesky.rank)[:2]))
+    spans = cholesky.spans(*map(comm.local_count, part.indices(cholesky.rank)[:2]))
     with cholesky.context.pool() as pool:
         # Two at a time: both spins share one pass over the vectors, and memory stays bounded.
         for start in range(0, len(densities), 2):
             two = slice(start, start + 2)
             j_two, k_two = j[two] if with_j else j[:0], k[two] if with_k else k[:0]
-            _add_jk(cholesky, densities[two], j_two, k_two, bounds, precision, pool)
+            _add_jk(cholesky, densities[two], j_two, k_two, spans, precision, pool)
     j, k = comm.allreduce(j) if with_j else j, comm.allreduce(k) if with_k else k
     return j.reshape(np.shape(dm)), k.reshape(np.shape(dm))
 
@@ -57,60 +57,60 @@ def _add_jk(
     densities: Floats,
     j: Floats,
     k: Floats,
-    bounds: list[tuple[int, int]],
+    spans: list[Span],
     precision: Precision,
     pool: Pool,
 ) -> None:
     """Fill J and K with this process's share; either may be empty."""
-    n = cholesky.norb
-    weights = (densities + densities.transpose(0, 2, 1))[: len(j)].reshape(len(j), n * n)
-    weights[:, :: n + 1] /= 2
-    terms = [term for i, dm in enumerate(densities[: len(k)]) for term in _factor_density(i, dm)]
+    orbits = cholesky.orbits
+    weights = np.array([orbits.project(dm) for dm in densities[: len(j)]])
+    weights = weights.reshape(len(j), orbits.group.order, orbits.count)
+    factored = [FactoredDensity(dm, orbits.symmetry) for dm in densities[: len(k)]]
+    # A totally symmetric density has no J from the other irreps.
+    sizes = np.abs(weights).max(axis=(0, 2), initial=0.0)
+    with_j = ~(sizes <= NOISE * sizes.max())
 
-    def task(bound: tuple[int, int]) -> tuple[Floats, Floats]:
-        slab = cholesky.slab(*bound, _DTYPES[precision])
-        values, places = slab.values, slab.pattern.rows * n + slab.pattern.cols
+    def task(span: Span) -> tuple[Ints, Reals | None, list[Floats]]:
+        rows, values = cholesky.values(span, _DTYPES[precision])
+        coulomb = None
+        if with_j[span.irrep]:
+            coulomb = (weights[:, span.irrep, rows].astype(values.dtype) @ values) @ values.T
+        slabs = {
+            x: cholesky.slab(span, rows, values, reduced=x) for x in {f.reduced for f in factored}
+        }
+        return rows, coulomb, [_exchange(slabs[each.reduced], each) for each in factored]
 
-        def half(columns: Floats) -> Reals:
-            wide = len(slab) >= columns.shape[1]
-            return slab.times(aligned_copy(columns, values.dtype), vectors_last=wide).reshape(n, -1)
-
-        coulomb, exchange = np.zeros(weights.shape), np.zeros(k.shape)
-        for total, weight in zip(coulomb, weights, strict=True):
-            total[places] = values @ (weight.take(places).astype(values.dtype) @ values)
-        for which, sign, left, right in terms:
-            size = -(-left.shape[1] // -(-left.shape[1] // ORBITAL_BATCH))
-            for start, stop in batches(left.shape[1], size):
-                a = half(left[:, start:stop])
-                b = a if right is None else half(right[:, start:stop])
-                (np.add if sign > 0 else np.subtract)(exchange[which], a @ b.T, out=exchange[which])
-                del a, b
-        return coulomb, exchange
-
-    for j_part, k_part in pool.stream(task, bounds):
-        j += j_part.reshape(j.shape)
-        k += k_part
-    j += np.tril(j, -1).transpose(0, 2, 1)
+    spans = [span for span in spans if factored or with_j[span.irrep]]
+    coulomb, exchange = np.zeros(weights.shape), [np.zeros(each.shape) for each in factored]
+    for span, (rows, j_part, k_parts) in zip(spans, pool.stream(task, spans), strict=True):
+        if j_part is not None:
+            coulomb[:, span.irrep, rows] += j_part
+        for total, part in zip(exchange, k_parts, strict=True):
+            total += part
+    for out, values in zip(j, coulomb, strict=True):
+        out[:] = orbits.expand(values)
+    for out, blocks, each in zip(k, exchange, factored, strict=True):
+        out[:] = orbits.symmetry.from_blocks(blocks) if each.reduced else blocks[0]
 
 
-def _factor_density(which: int, dm: Floats) -> list[_Term]:
-    """Write a density as a sum of +-A B^T with thin A and B."""
-    largest = np.abs(dm).max()
-    if not largest > 0:
-        return [] if largest == 0 else [(which, 1, dm[:, :1] * np.nan, None)]
-    if np.abs(dm - dm.T).max() > _NOISE * largest:
-        left, values, right = scipy.linalg.svd(dm, lapack_driver="gesvd")
-        keep = values > _NOISE * values[0]
-        return [(which, 1, left[:, keep] * values[keep], right[keep].T)]
-    # Most are positive semidefinite, and then this is far quicker than eigenvectors.
-    lower, order, rank, _ = scipy.linalg.lapack.dpstrf(dm, _NOISE * largest, lower=1)
-    columns = np.tril(lower[:, :rank])[np.argsort(order)]
-    if np.abs(columns @ columns.T - dm).max() <= 10 * _NOISE * largest:
-        return [(which, 1, columns, None)]
-    values, vectors = np.linalg.eigh(dm)
-    kept = [(sign, sign * values > _NOISE * np.abs(values).max()) for sign in (1, -1)]
-    return [
-        (which, sign, vectors[:, keep] * np.sqrt(sign * values[keep]), None)
-        for sign, keep in kept
-        if keep.any()
-    ]
+def _exchange(slab: Slab, density: FactoredDensity) -> Floats:
+    """A slab's share of each block of K: +-(C A) (C B)^T, one irrep of orbitals at a time."""
+    out = np.zeros(density.shape)
+
+    def half(columns: Floats) -> Reals:
+        thin = aligned_copy(columns, slab.values.dtype)
+        if density.reduced or len(slab) >= thin.shape[1]:
+            return slab.times(thin, vectors_last=True).reshape(out.shape[1], -1)
+        return slab.times(thin).reshape(out.shape[1], -1)
+
+    for sign, left, right, irreps in density.terms:
+        size = -(-len(irreps) // -(-len(irreps) // ORBITAL_BATCH))
+        for start, stop in batches(len(irreps), size):
+            a = half(left[:, start:stop])
+            b = a if right is None else half(right[:, start:stop])
+            for low, high in pairwise(run_starts(irreps[start:stop])):
+                block = out[irreps[start + low] ^ slab.irrep if density.reduced else 0]
+                some = slice(low * len(slab), high * len(slab))
+                (np.add if sign > 0 else np.subtract)(block, a[:, some] @ b[:, some].T, out=block)
+            del a, b
+    return out

@@ -25,7 +25,8 @@ class Decomposition:
     def of(cls, ao: Cholesky) -> "Decomposition":
         depths = None
         if ao.savings.finish_cutoff and isinstance(ao.vectors, SlabVectors):
-            step = ao.vectors.layout.size * ao.context.comm.size
-            depths = np.zeros(pair_count(ao.norb), dtype=np.intp)
-            depths[packed_index(ao.vectors.pairs)] = np.minimum(step * ao.vectors.depths, ao.rank)
+            ends = ao.vectors.ends()
+            depths = np.zeros((len(ends), pair_count(ao.norb)), dtype=np.intp)
+            depths[:, packed_index(ao.orbits.pairs)] = ends
+            depths = depths[0] if len(ends) == 1 else depths
         return cls(ao.tol, ao.pivots, ao.residual, pair_cutoff(ao.mol, ao.tol), ao.savings, depths)

@@ -40,7 +40,15 @@ def calculate(plan: Plan, checkpoint: Checkpoint) -> Parts:
         mo = [to_orbitals(ao, coeff, double=hamiltonian.nelec[0]) for coeff in coeffs]
     else:
         del ao
-        bounded = decompose_mo(plan.mol, coeffs, plan.mo_tol, context, cores, checkpoint)
+        bounded = decompose_mo(
+            plan.mol,
+            coeffs,
+            plan.mo_tol,
+            context,
+            cores,
+            checkpoint,
+            occupied=plan.mol.nelec[0] - plan.space.frozen,
+        )
         mo, error = bounded.sets, float(bounded.sets[0].residual[-1])
         hamiltonian = active.fold_core(orbitals, plan.space, bounded.fields)
         orbitals = replace(orbitals, energy=active.determinant_energy(hamiltonian, mo))

@@ -133,7 +133,14 @@ class Checkpoint:
         if saved is None:
             return None
         self.reused.append("pivots")
-        rounds = [Round(saved[f"pivots{i}"], saved[f"factor{i}"]) for i in range(len(saved) // 2)]
+        rounds = [
+            Round(
+                saved[f"pivots{i}"],
+                saved[f"irreps{i}"],
+                [saved[f"factor{i}-{irrep}"] for irrep in range(saved["order"])],
+            )
+            for i in range(saved["rounds"])
+        ]
         return Pivots(rounds, saved["residual"])
 
     def save_pivots(self, pivots: Pivots) -> None:
@@ -148,9 +155,11 @@ class Checkpoint:
         except OSError:
             with suppress(OSError):
                 self.remove()
-        arrays: dict[str, Any] = {"residual": pivots.residual}
+        arrays: dict[str, Any] = {"residual": pivots.residual, "rounds": len(pivots.rounds)}
         for i, accepted in enumerate(pivots.rounds):
-            arrays |= {f"pivots{i}": accepted.pivots, f"factor{i}": accepted.factor}
+            arrays |= {f"pivots{i}": accepted.pivots, f"irreps{i}": accepted.irreps}
+            arrays |= {f"factor{i}-{irrep}": x for irrep, x in enumerate(accepted.factors)}
+            arrays["order"] = len(accepted.factors)
         self._save("pivots", **arrays)
 
     def _save_raw(self, name: str, arrays: list[Floats], **index: Any) -> Path | None:

@@ -144,7 +144,7 @@ class Plan:
             return {}
         least = workspace.mo_pass(size, PROBE_BATCH, self.context.threads)
         free = max(0, self.context.limit - self.context.least_memory(least))
-        passes = 1 if size.whole else -(-size.probes // workspace.probes_that_fit(size, free))
+        passes = 1 if size.whole else -(-size.drawn // workspace.probes_that_fit(size, free))
         return {
             "estimated_passes": passes,
             "estimated_exact_integrals": passes * pair_count(size.ao.pairs),

@@ -23,7 +23,7 @@ def some_pairs(mol, count, seed):
 
 
 def block(kernel, kets, bras, cutoff=0.0):
-    out = np.full((len(kets.target), len(bras.target)), np.nan)
+    out = np.zeros((len(kets.target), len(bras.target)))
     middle = len(bras) // 2
     for part in range(middle), range(middle, len(bras)):
         kernel.block(kets, bras, part, cutoff, out)

@@ -26,7 +26,7 @@ def random_slab(random, dtype):
     values = random.normal(size=(len(rows), count + 3)).astype(dtype)[:, 2:-1]
     dense = np.zeros((count, n, n))
     dense[:, rows, cols] = dense[:, cols, rows] = values.T
-    return Slab(values, Pattern(n, rows, cols)), dense
+    return Slab(values, Pattern.of(n, rows, cols)), dense
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-13), (np.float32, 1e-4)])
@@ -49,11 +49,11 @@ def test_products_are_those_of_dense_matrices(kernel, seed, dtype, error):
 @pytest.mark.skipif(not library(), reason="built without a compiler")
 def test_what_does_not_fit_never_reaches_the_kernel():
     rows = np.arange(3)
-    slab = Slab(np.ones((3, 2)), Pattern(3, rows, rows))
+    slab = Slab(np.ones((3, 2)), Pattern.of(3, rows, rows))
     for coeff in np.ones((2, 2)), np.ones((3, 2), np.float32), np.ones((3, 4))[:, ::2]:
         with pytest.raises(ValueError, match=r"fit|contiguous"):
             slab.times(coeff)
     with pytest.raises(ValueError, match="outside"):
-        Slab(slab.values, Pattern(3, rows + 1, rows)).times(np.ones((3, 2)))
+        Slab(slab.values, Pattern.of(3, rows + 1, rows)).times(np.ones((3, 2)))
     with pytest.raises(ValueError, match="does not fit"):
         pack_lower(np.ones((3, 2, 3)), 1, np.ones((2, 6)))

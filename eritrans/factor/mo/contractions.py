@@ -9,7 +9,7 @@ from eritrans.factor import strips
 from eritrans.factor.cholesky import pair_count
 from eritrans.factor.mo.direct import Panel
 from eritrans.factor.storage import ORBITAL_BATCH, batches
-from eritrans.factor.transform import transformation
+from eritrans.factor.transform import Transformation
 from eritrans.runtime.blocks import allocate
 from eritrans.runtime.threads import Pool
 
@@ -26,7 +26,7 @@ class WholeMatrix:
 
     def __init__(self, coeffs: list[Floats]) -> None:
         self._coeffs = coeffs
-        self._transform = transformation(coeffs)
+        self._transform = Transformation(coeffs)
         width = len(coeffs) * pair_count(coeffs[0].shape[1])
         self.total = allocate(width, width)
 
@@ -59,7 +59,7 @@ class Diagonal:
 
     def add(self, panel: Panel, pool: Pool) -> None:
         for total, coeff in zip(self.total, self._coeffs, strict=True):
-            self._add(total, coeff[: panel.slab.pattern.n], panel, pool)
+            self._add(total, coeff, panel, pool)
 
     def _add(self, total: Floats, c: Reals, panel: Panel, pool: Pool) -> None:
         own = panel.pairs[panel.rows]

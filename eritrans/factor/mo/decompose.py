@@ -2,11 +2,11 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eritrans._types import Floats, Mole
+from eritrans._types import Floats, Ints, Mole
 from eritrans.errors import CalculationError
 from eritrans.factor import strips, workspace
 from eritrans.factor.cholesky import Cholesky
@@ -19,14 +19,16 @@ from eritrans.factor.mo.nystrom import Probes
 from eritrans.factor.mo.screening import Screening
 from eritrans.factor.pivots import find_pivots
 from eritrans.factor.storage import PROBE_BATCH, Stacked, batches
-from eritrans.factor.transform import vectors_over
+from eritrans.factor.transform import pair_irreps, vectors_over
 from eritrans.runtime.blocks import Block
 from eritrans.runtime.context import Context
+from eritrans.symmetry.aos import AoSymmetry
 
 # Shares of the tolerance: with the whole matrix at hand, and where a Nystrom step magnifies noise.
 _SCREENING = 0.1, 0.02
 _ENOUGH = 0.8  # a residual above this share of the tolerance calls for more probes
 _FIELD = 1e-7  # Eh; the most that screening may do to the frozen orbitals' field, by its bound
+_WEIGHTS = 1.0, 10.0, 100.0  # of a pair with no, one and two occupied orbitals
 _MOST_STEPS = 6
 
 
@@ -45,26 +47,41 @@ def decompose_mo(
     context: Context,
     cores: Floats | None = None,
     restart: PassRestart | None = None,
+    symmetry: AoSymmetry | None = None,
+    occupied: int = 0,
 ) -> MoVectors:
     """Every integral within and between the sets of orbitals comes within ``tol``.
 
     Args:
         coeffs: One (n, m) matrix, or an alpha and a beta one.
         cores: (s, n, n), the densities of frozen orbitals.
+        symmetry: If every orbital belongs to one of its irreps, so will every vector.
+        occupied: How many leading orbitals are. Energies depend most on their pairs.
     """
+    irreps = pair_irreps(coeffs, symmetry)
+    symmetry = None if irreps is None else symmetry
     m = coeffs[0].shape[1]
     found, fields = Ordered(Stacked([], 0), np.zeros(1)), None
     check_size(coeffs, tol)
     if m:
-        job = _Job(mol, coeffs, tol, context, cores, restart)
-        ordered = job.from_whole_matrix() if job.size.whole else job.from_probes()
+        job = _Job(mol, coeffs, tol, context, cores, restart, symmetry)
+        ordered = job.from_whole_matrix() if job.size.whole else job.from_probes(occupied)
         found = Ordered(ordered.vectors, ordered.residual + job.slack)
         fields = job.fields.result() if job.fields else None
     if found.residual[-1] > tol:
         raise _missed(tol, found.residual[-1])
     no_pivots = np.empty((0, 2), dtype=np.intp)
     model = Cholesky(found.vectors, m, None, tol, no_pivots, found.residual, context, None, True)
+    if irreps is not None:
+        model = replace(model, irreps=_vector_irreps(model, irreps))
     return MoVectors(split(model, found.vectors, len(coeffs)), fields)
+
+
+def _vector_irreps(joint: Cholesky, irreps: Ints) -> Ints:
+    """A vector is zero on the pairs of all other irreps."""
+    labels = irreps.astype(np.float64)[:, None]
+    found = joint.gather(0, joint.rank, lambda values: labels[np.abs(values).argmax(axis=1)], 1)
+    return found[:, 0].astype(np.intp)
 
 
 def _missed(tol: float, reached: float) -> CalculationError:
@@ -83,9 +100,11 @@ class _Job:
         context: Context,
         cores: Floats | None,
         restart: PassRestart | None,
+        symmetry: AoSymmetry | None,
     ) -> None:
+        self._symmetry, self._irreps = symmetry, pair_irreps(coeffs, symmetry)
         self._coeffs, self._tol, self._context, self._restart = coeffs, tol, context, restart
-        self.size = MoEstimate.of(mol, coeffs[0].shape[1], len(coeffs), tol)
+        self.size = MoEstimate.of(mol, coeffs[0].shape[1], len(coeffs), tol, symmetry)
         sizes, allowed = np.abs(np.hstack(coeffs)), _SCREENING[not self.size.whole] * tol
         if cores is not None:
             # |D_ab| <= sqrt(D_aa D_bb), so a density is screened like one more orbital.
@@ -114,14 +133,18 @@ class _Job:
         context.reserve(workspace.mo_whole(self.size, context.threads), "the MO integrals")
         matrix = WholeMatrix(self._coeffs)
         self._pass(matrix, "whole")
-        return factor_matrix(matrix.result(), self._goal(), context)
+        square = matrix.result()
+        if self._irreps is not None:
+            square[self._irreps[:, None] != self._irreps] = 0.0
+        return factor_matrix(square, self._goal(), context)
 
-    def from_probes(self) -> Ordered:
+    def from_probes(self, occupied: int) -> Ordered:
         context, comm, size = self._context, self._context.comm, self.size
-        probes, diagonal = Probes(self._coeffs, self._eri.pairs, context), Diagonal(self._coeffs)
+        probes = Probes(self._coeffs, self._eri.pairs, self._irreps, context)
+        diagonal = Diagonal(self._coeffs)
         self._pending.append(diagonal)
         blocks: list[list[Block]] = []
-        worst, count = math.inf, size.probes // PROBE_BATCH
+        worst, count = math.inf, size.drawn // PROBE_BATCH
         for step in range(_MOST_STEPS):
             products = self._multiply(probes, list(range(step * count, (step + 1) * count)))
             blocks = blocks or self._from_pivots()
@@ -143,7 +166,11 @@ class _Job:
             raise _missed(self._tol, worst + self.slack)
         rank = sum(block.rows for block in blocks[0])
         context.reserve(workspace.compression(rank, None, context.threads), "the MO vectors")
-        return principal_components(blocks, left, self._goal(), context)
+        p, q = np.tril_indices(size.norb)
+        weights = np.take(_WEIGHTS, np.add(p < occupied, q < occupied, dtype=int))
+        return principal_components(
+            blocks, left, self._goal(), context, np.tile(weights, size.sets)
+        )
 
     def _goal(self) -> float:
         return (self._tol - self.slack) * (1 - 1e-12)
@@ -167,6 +194,6 @@ class _Job:
         return products
 
     def _from_pivots(self) -> list[list[Block]]:
-        eri = self._screening.for_pivots
+        eri = self._screening.for_pivots.in_blocks(self._symmetry)
         pivots = find_pivots(eri, self._context, keep=False)
         return [[block] for block in vectors_over(eri, pivots, self._coeffs, self._context)]

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from eritrans._types import Floats, Ints
-from eritrans.dense.slab import Pattern, Slab
+from eritrans.dense.slab import Slab
 from eritrans.factor import workspace
 from eritrans.factor.tiles import cut_between
 from eritrans.integrals.matrix import EriMatrix
@@ -31,7 +31,7 @@ class Panel:
 
     Attributes:
         pairs: (stop, 2), the AO pairs of its columns. Its own rows are the last of them.
-        slab: Each of its w rows as a symmetric matrix, over the AOs that take part.
+        slab: Each of its w rows as a symmetric matrix.
         chunks: The columns, cut into tasks.
     """
 
@@ -108,8 +108,13 @@ def _fill(
         jobs.append((slice(reached, rows.start), eri.group(np.arange(reached, rows.start))))
     jobs.append((rows, own))
     values = buffer[: rows.stop * (rows.stop - rows.start)].reshape(rows.stop, -1)
-    list(pool.map(lambda job: eri.fill(values[job[0]], job[1], own), jobs))
+
+    def fill(job: tuple[slice, Groups]) -> None:
+        values[job[0]] = 0.0
+        eri.fill(values[job[0]], job[1], own)
+
+    list(pool.map(fill, jobs))
     values[rows] *= 0.5
     pairs = eri.pairs[: rows.stop]
-    slab = Slab(values, Pattern(int(pairs.max()) + 1, *pairs.T))
+    slab = Slab(values, eri.orbits.pattern(0, reduced=False).select(np.arange(rows.stop)))
     return Panel(rows, pairs, slab, [part for part, _ in jobs])

@@ -8,24 +8,32 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from eritrans._types import Floats, Ints
+from eritrans._types import Bools, Floats, Ints
 from eritrans.dense import blas
 from eritrans.dense.slab import Pattern, Slab
 from eritrans.factor import strips
 from eritrans.factor.cholesky import packed_index, pair_count
 from eritrans.factor.compress import stack
 from eritrans.factor.storage import PROBE_BATCH, TILE_WIDTH, batches
-from eritrans.factor.transform import transformation
+from eritrans.factor.transform import Transformation
 from eritrans.runtime.blocks import Block, allocate, copy_to_pages
 from eritrans.runtime.context import Context
 
 
 class Probes:
-    """Seeded random vectors over the MO pairs, in numbered batches. Any part is made on demand."""
+    """Seeded random vectors over the MO pairs, in numbered batches. Any part is made on demand.
 
-    def __init__(self, coeffs: list[Floats], pairs: Ints, context: Context) -> None:
+    Args:
+        irreps: That of each MO pair. The residual has no element between two, so that one probe
+            serves them all.
+    """
+
+    def __init__(
+        self, coeffs: list[Floats], pairs: Ints, irreps: Ints | None, context: Context
+    ) -> None:
         self._coeffs, self._pairs, self._context = coeffs, pairs, context
         self._width = len(coeffs) * pair_count(coeffs[0].shape[1])
+        self._irreps = np.zeros(self._width, np.intp) if irreps is None else irreps
 
     def on_strip(self, numbers: list[int], strip: slice) -> Floats:
         shape = PROBE_BATCH, strip.stop - strip.start
@@ -35,8 +43,8 @@ class Probes:
     def over_aos(self, numbers: list[int]) -> Floats:
         """(k, j): each probe as a combination of the AO pairs."""
         p, q = np.tril_indices(self._coeffs[0].shape[1])
-        maps = [transformation([c.T]) for c in self._coeffs]
-        pattern = Pattern(self._coeffs[0].shape[1], p, q)
+        maps = [Transformation([c.T]) for c in self._coeffs]
+        pattern = Pattern.of(self._coeffs[0].shape[1], p, q)
         places, (a, b) = packed_index(self._pairs), self._pairs.T
         out = allocate(len(places), PROBE_BATCH * len(numbers))
 
@@ -56,8 +64,8 @@ class Probes:
     def to_orbitals(self, products: Floats, numbers: list[int]) -> list[tuple[int, Block]]:
         """This process's batches of A G, by number, from their (k, j) products over AO pairs."""
         context, comm = self._context, self._context.comm
-        transform = transformation(self._coeffs)
-        pattern = Pattern(len(self._coeffs[0]), *self._pairs.T)
+        transform = Transformation(self._coeffs)
+        pattern = Pattern.of(len(self._coeffs[0]), *self._pairs.T)
 
         def task(i: int) -> tuple[int, Block]:
             values = Slab(products[:, i * PROBE_BATCH :][:, :PROBE_BATCH].copy(), pattern)
@@ -92,19 +100,27 @@ class Probes:
             del exact
             products.clear()
             advance(0.75, "")
-            core = np.zeros((count, count))
-            for residual, probes in zip(residuals, with_probes(), strict=True):
-                strips.accumulate(core, residual.read(), probes.T, pool)
-            comm.allreduce(core)
-            rows = comm.bcast_from_root(lambda: _inverse_root(core))
+            present = np.unique(self._irreps)
+            masks = [self._irreps[strip] == present[:, None] for strip in columns]
+            cores = np.zeros((len(present), count, count))
+            for residual, probes, mask in zip(residuals, with_probes(), masks, strict=True):
+                for core, some in zip(cores, mask, strict=True):
+                    left, right = (x.compress(some, axis=1) for x in (residual.read(), probes))
+                    strips.accumulate(core, left, right.T, pool)
+            comm.allreduce(cores)
+            roots = comm.bcast_from_root(lambda: list(map(_inverse_root, cores)))
+            rows, irrep = np.vstack(roots), np.repeat(np.arange(len(roots)), list(map(len, roots)))
 
-            def solve(residual: list[Block]) -> Block:
-                values = residual.pop().read()
-                out = allocate(len(rows), values.shape[1])
-                return context.store.put(np.matmul(rows, values, out=out))
+            def solve(job: tuple[list[Block], Bools]) -> Block:
+                values = job[0].pop().read()
+                out = np.matmul(rows, values, out=allocate(len(rows), values.shape[1]))
+                np.copyto(out, 0.0, where=~job[1][irrep])
+                return context.store.put(out)
 
             jobs, residuals = [[each] for each in residuals], []
-            for strip, new in zip(blocks, pool.map(solve, jobs), strict=True):
+            for strip, new in zip(
+                blocks, pool.map(solve, zip(jobs, masks, strict=True)), strict=True
+            ):
                 strip.append(new)
 
 

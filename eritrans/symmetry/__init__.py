@@ -1,0 +1,1 @@
+"""Point groups: finding them, and how they act on AOs and AO pairs. Private."""

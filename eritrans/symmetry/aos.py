@@ -1,0 +1,124 @@
+"""How reflections and half turns about the coordinate axes act on a molecule's AOs."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eritrans._types import Floats, Ints, Mole
+from eritrans.linalg import InvolutionGroup
+from eritrans.symmetry.groups import Operation
+
+_PURE = 1e-13  # the share of an orbital or a density in other irreps that counts as rounding
+
+
+class AoSymmetry:
+    """A group of signed permutations of the AOs, each of which leaves the integrals as they are."""
+
+    def __init__(self, group: InvolutionGroup) -> None:
+        self.group, self.order = group, group.order
+
+    @classmethod
+    def trivial(cls, nao: int) -> "AoSymmetry":
+        return cls(InvolutionGroup(nao))
+
+    @classmethod
+    def of(cls, mol: Mole, generators: Sequence[Operation], tol: float) -> "AoSymmetry | None":
+        """For operations about the atoms' centre; None unless they hold well within ``tol``."""
+        actions = [_action(mol, each, tol) for each in generators]
+        found = [each for each in actions if each is not None]
+        return cls(InvolutionGroup(mol.nao, found)) if len(found) == len(actions) else None
+
+    @classmethod
+    def in_frame(cls, mol: Mole, tol: float) -> "AoSymmetry":
+        """The largest group that holds with the atoms where they are."""
+        generators, reached = [], {(1, 1, 1)}
+        for x, y, z in product((1, -1), repeat=3):
+            if (x, y, z) not in reached and (action := _action(mol, (x, y, z), tol)) is not None:
+                generators.append(action)
+                reached |= {(x * a, y * b, z * c) for a, b, c in reached}
+        return cls(InvolutionGroup(mol.nao, generators))
+
+    def project(self, coeff: Floats, irrep: int) -> Floats:
+        """(orbits, m): an irrep's part of the columns, on the representative AOs."""
+        group, out = self.group, np.zeros((len(self.group.sizes), coeff.shape[1]))
+        for h in range(self.order):
+            images = group.images[h, group.representatives]
+            out += group.coefficients[irrep, images, None] * coeff[images]
+        return out / self.order
+
+    def expand(self, reduced: Floats, irrep: int) -> Floats:
+        """(n, m): columns of one irrep, from their rows on the representative AOs."""
+        return self.group.coefficients[irrep, :, None] * reduced[self.group.orbit]
+
+    def basis(self, irrep: int) -> Floats:
+        """(n, functions): an irrep's symmetry-adapted AOs, as orthonormal columns."""
+        group = self.group
+        present = np.flatnonzero(group.coefficients[irrep, group.representatives])
+        return self.expand(np.diag(1 / np.sqrt(group.sizes, dtype=np.float64))[:, present], irrep)
+
+    def weights(self, coeff: Floats) -> Floats:
+        """(order, m): the squared length of each irrep's part of each column."""
+        parts = (self.project(coeff, irrep) for irrep in range(self.order))
+        return np.array([self.group.sizes @ np.square(part) for part in parts])
+
+    def irreps_of(self, coeff: Floats, impurity: float = _PURE) -> Ints | None:
+        """The irrep of each column, or None if one of them has parts in several."""
+        weights = self.weights(coeff)
+        others = np.sort(weights, axis=0)[:-1].sum(axis=0)
+        return (
+            weights.argmax(axis=0) if (others <= impurity**2 * weights.sum(axis=0)).all() else None
+        )
+
+    def blocks_of(self, dm: Floats) -> list[Floats] | None:
+        """Each irrep's block on the representative AOs; None unless ``dm`` is totally symmetric."""
+        if self.order == 1:
+            return [dm]
+        blocks = [self.project(self.project(dm, s).T, s).T for s in range(self.order)]
+        rest = dm - self.from_blocks(blocks)
+        return blocks if np.abs(rest).max() <= _PURE * np.abs(dm).max() else None
+
+    def from_blocks(self, blocks: Sequence[Floats] | Floats) -> Floats:
+        """The inverse of ``blocks_of``."""
+        parts = (self.expand(self.expand(block, s).T, s).T for s, block in enumerate(blocks))
+        return sum(parts, np.zeros((len(self.group.orbit),) * 2))
+
+
+def _action(mol: Mole, operation: Operation, tol: float) -> tuple[Ints, NDArray[np.int8]] | None:
+    coordinates = mol.atom_coords()
+    coordinates = coordinates - coordinates.mean(axis=0)
+    # A displacement changes integrals by a few times its size in bohr.
+    allowed = 1e-4 * tol + 1e-15 * np.abs(mol.atom_coords()).max()
+    slices, images = mol.aoslice_by_atom(), np.arange(mol.nao)
+    kinds = [_basis_of(mol, range(*shells)) for shells in slices[:, :2]]
+    for atom, moved in enumerate(coordinates * operation):
+        distances = np.abs(coordinates - moved).max(axis=1)
+        matches = [i for i in np.flatnonzero(distances <= allowed) if kinds[i] == kinds[atom]]
+        if len(matches) != 1:
+            return None
+        images[slice(*slices[atom, 2:])] = np.arange(*slices[matches[0], 2:])
+    powers = [
+        power
+        for shell in range(mol.nbas)
+        for power in _powers(mol.bas_angular(shell), mol.cart) * mol.bas_nctr(shell)
+    ]
+    return images, np.prod(np.power(operation, powers), axis=1).astype(np.int8)
+
+
+def _basis_of(mol: Mole, shells: range) -> list[tuple[int, bytes, bytes]]:
+    return [
+        (mol.bas_angular(i), mol.bas_exp(i).tobytes(), mol._libcint_ctr_coeff(i).tobytes())
+        for i in shells
+    ]
+
+
+def _powers(momentum: int, cartesian: bool) -> list[tuple[int, int, int]]:
+    """For each function of a shell in PySCF's order, powers of x, y and z with its parities."""
+    if cartesian or momentum < 2:
+        falling = range(momentum, -1, -1)
+        return [(x, y, momentum - x - y) for x in falling for y in falling if x + y <= momentum]
+    # Negative m goes as sin(|m| phi), and the others as cos(m phi).
+    return [
+        (abs(m) - (m < 0), int(m < 0), momentum - abs(m)) for m in range(-momentum, momentum + 1)
+    ]
