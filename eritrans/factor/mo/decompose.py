@@ -28,7 +28,7 @@ from eritrans.symmetry.aos import AoSymmetry
 _SCREENING = 0.1, 0.02
 _ENOUGH = 0.8  # a residual above this share of the tolerance calls for more probes
 _FIELD = 1e-7  # Eh; the most that screening may do to the frozen orbitals' field, by its bound
-_WEIGHTS = 1.0, 10.0, 100.0  # of a pair with no, one and two occupied orbitals
+_WEIGHTS = 1.0, 5.0, 100.0  # of a pair with no, one and two occupied orbitals
 _MOST_STEPS = 6
 
 
