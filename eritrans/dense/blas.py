@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas
 
-from eritrans._types import Floats, Reals
+from eritrans._types import Floats
 
 _SMALL_SOLVE = 128
 
@@ -29,27 +29,26 @@ def _routine(name: str) -> tuple[Any, Any]:
     return ctypes.CFUNCTYPE(None)(address), integer
 
 
-def _call(name: str, *arguments: bytes | int | float | Reals) -> None:
-    """Call the routine of the matrices' precision; each stands for its pointer and its stride."""
-    dtype = next(value.dtype for value in arguments if isinstance(value, np.ndarray))
-    prefix, real = ("s", ctypes.c_float) if dtype == np.float32 else ("d", ctypes.c_double)
-    routine, integer = _routine(prefix + name)
+def _call(name: str, *arguments: bytes | int | float | Floats) -> None:
+    """Call a routine; each matrix stands for its pointer and its leading dimension."""
+    routine, integer = _routine(name)
     passed: list[Any] = []
     for value in arguments:
         if isinstance(value, np.ndarray):
             rows, cols = value.shape
-            step = value.strides[0] // value.itemsize if rows > 1 else cols
-            if value.dtype != real or not _has_contiguous_rows(value) or step < cols:
-                raise ValueError(f"{name} needs matrices of one precision with contiguous rows")
+            step = value.strides[0] // 8 if rows > 1 else cols
+            if value.dtype != np.float64 or not _has_contiguous_rows(value) or step < cols:
+                raise ValueError(f"{name} needs float64 matrices with contiguous rows")
             passed += [ctypes.c_void_p(value.ctypes.data), ctypes.byref(integer(max(step, 1)))]
         elif isinstance(value, bytes):
             passed.append(value)
         else:
-            passed.append(ctypes.byref(real(value) if isinstance(value, float) else integer(value)))
+            number = ctypes.c_double(value) if isinstance(value, float) else integer(value)
+            passed.append(ctypes.byref(number))
     routine(*passed)
 
 
-def _has_contiguous_rows(matrix: Reals) -> bool:
+def _has_contiguous_rows(matrix: Floats) -> bool:
     return matrix.shape[1] <= 1 or matrix.strides[1] == matrix.itemsize
 
 
@@ -58,14 +57,14 @@ def _require(fits: bool) -> None:
         raise ValueError("the shapes of the matrices do not fit together")
 
 
-def add_product(c: Reals, a: Reals, b: Reals, scale: float = 1.0) -> None:
+def add_product(c: Floats, a: Floats, b: Floats, scale: float = 1.0) -> None:
     """C += scale A B. A and B may be transposed views."""
     _require(c.shape == (a.shape[0], b.shape[1]) and a.shape[1] == b.shape[0])
     if c.size and a.size:
         (turn_a, left), (turn_b, right) = (
             (b"N", x) if _has_contiguous_rows(x) else (b"T", x.T) for x in (a, b)
         )
-        _call("gemm", turn_b, turn_a, *c.shape[::-1], a.shape[1], scale, right, left, 1.0, c)
+        _call("dgemm", turn_b, turn_a, *c.shape[::-1], a.shape[1], scale, right, left, 1.0, c)
 
 
 def solve_lower(lower: Floats, b: Floats) -> None:
@@ -78,4 +77,4 @@ def solve_lower(lower: Floats, b: Floats) -> None:
         add_product(b[half:], lower[half:, :half], b[:half], -1.0)
         solve_lower(lower[half:, half:], b[half:])
     elif b.size:
-        _call("trsm", b"R", b"U", b"N", b"N", b.shape[1], len(b), 1.0, lower, b)
+        _call("dtrsm", b"R", b"U", b"N", b"N", b.shape[1], len(b), 1.0, lower, b)

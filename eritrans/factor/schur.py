@@ -38,6 +38,7 @@ class SchurComplement:
         self._eri, self._context, self._pool, self._keep = eri, context, pool, keep
         self._comm, self._irreps = context.comm, range(len(eri.block_diagonals))
         self._counts = [0] * len(self._irreps)  # of vectors
+        self._is_pivot = np.zeros(eri.block_diagonals.shape, dtype=bool)
         self.rounds: list[Round] = []
         rows = np.arange(len(eri.diagonal))
         active = self._is_active(rows, eri.diagonal)
@@ -96,6 +97,7 @@ class SchurComplement:
     def eliminate(self, accepted: Round) -> Floats:
         """Subtract a round's vectors; return the largest residual after each of them."""
         self.rounds.append(accepted)
+        self._is_pivot[accepted.irreps, accepted.pivots] = True
         places, parts = tiling.by_irrep(accepted.irreps, len(self._irreps))
         kets = self._eri.kets(accepted.pivots, accepted.irreps, places)
         smallest = min(factor[-1, -1] ** 2 for factor in accepted.factors if len(factor))
@@ -106,7 +108,7 @@ class SchurComplement:
             before, after = old.residual.sum(axis=0), tile.residual.sum(axis=0)
             # Until the last pivot, a row below it cannot be the largest.
             large = np.flatnonzero(before >= smallest)
-            squares = np.square(new.take(large, axis=1))[places]
+            squares = np.square(new.take(large, axis=1).take(places, axis=0))
             falling = before[large] - np.cumsum(squares, axis=0, out=squares)
             largest = np.maximum(falling.max(axis=1, initial=0.0), after.max())
             active = self._is_active(tile.rows, after)
@@ -137,13 +139,11 @@ class SchurComplement:
                 blas.add_product(vectors, factor[:, row : row + block.rows], block.read(), -1.0)
                 row += block.rows
             blas.solve_lower(factor[:, row:], vectors)
-            left = residual[irrep]
-            left -= np.einsum("ij,ij->j", vectors, vectors)
-            # Rounding must not offer a pivot twice.
-            used = np.isin(tile.rows, accepted.pivots[accepted.irreps == irrep])
-            np.minimum(left, 0.0, out=left, where=used)
+            residual[irrep] -= np.einsum("ij,ij->j", vectors, vectors)
             own = new if len(vectors) == len(new) else copy_to_pages(vectors)
             blocks.append(tile.blocks[irrep] + self._stored(own))
+        # Rounding must not offer a pivot twice.
+        np.minimum(residual, 0.0, out=residual, where=self._is_pivot[:, tile.rows])
         return new, Tile(tile.rows, residual, blocks)
 
     def _stored(self, vectors: Floats) -> tuple[Block, ...]:
@@ -175,7 +175,7 @@ class SchurComplement:
         if not self._keep:
             return above
         shell_pair = self._eri.shell_pair[rows]
-        return np.isin(shell_pair, shell_pair[above])
+        return np.bincount(shell_pair, above)[shell_pair] > 0
 
     def _vectors_on(self, candidates: Ints, irrep: int) -> Floats:
         """(q, r): an irrep's vectors so far on the candidate rows, whichever process has them."""
@@ -190,7 +190,7 @@ class SchurComplement:
     def _squares(self, candidates: Ints, eligible: Bools, known: list[Floats]) -> list[Floats]:
         """The upper triangle of each block among its eligible candidates, less the ``known``."""
         eri, comm, (which, irreps) = self._eri, self._comm, np.nonzero(eligible.T)
-        integrals = np.zeros((len(which), len(candidates)))
+        integrals = allocate(len(which), len(candidates))
         # Only the upper triangle is evaluated, so the work up to a candidate grows as its square.
         starts = run_starts(eri.shell_pair[candidates])
         even = len(candidates) * np.sqrt(np.linspace(0, 1, _SLICES * comm.size + 1))

@@ -98,7 +98,7 @@ def vectors_over(
     places = np.argsort(grouped[np.concatenate([np.empty(0, dtype=np.intp), *order])])
 
     def transformed(job: Ints) -> Block:
-        integrals, out = np.zeros((len(job), width)), np.empty((len(job), transform.width))
+        integrals, out = np.full((len(job), width), 0.0), np.empty((len(job), transform.width))
         eri.fill(integrals, eri.kets(rows[job], irreps[job]), bras)
         for irrep, part in enumerate(tiling.by_irrep(irreps[job], symmetry.order)[1]):
             if part.start < part.stop:

@@ -91,7 +91,7 @@ class NativeKernel:
         entries = int(np.count_nonzero(costly)) * len(shells)
         arrays: list[Any] = [slot, column]
         if (capacity := size // 8 - entries) > 0:
-            arrays += [allocate(1, entries), allocate(1, capacity)]
+            arrays += [allocate(1, entries, lazy=True), allocate(1, capacity, lazy=True)]
         pointers = [x.ctypes.data for x in arrays] + [None] * (4 - len(arrays))
         self._memo = _Memo(*pointers, len(shells), max(0, capacity), 0), arrays
 

@@ -24,8 +24,12 @@ _lock = threading.RLock()
 _resident = 0
 
 
-def allocate(rows: int, cols: int) -> Floats:
-    """A zero matrix in pages of its own, which leave the process the moment it is dropped."""
+def allocate(rows: int, cols: int, *, lazy: bool = False) -> Floats:
+    """A zero matrix in pages of its own, which leave the process the moment it is dropped.
+
+    Args:
+        lazy: Take no memory for pages that are never written.
+    """
     if rows * cols < 2**13:
         return np.zeros((rows, cols))
     try:
@@ -34,7 +38,10 @@ def allocate(rows: int, cols: int) -> Floats:
         raise MemoryError(f"no memory for {rows} x {cols} numbers") from error
     with suppress(AttributeError, OSError):
         pages.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(pages).reshape(rows, cols)
+    array = np.frombuffer(pages)
+    if not lazy:
+        array[:: mmap.PAGESIZE // 8] = 0.0  # a page that is read first faults twice
+    return array.reshape(rows, cols)
 
 
 def copy_to_pages(array: Floats) -> Floats:

@@ -93,7 +93,9 @@ class Products:
     def add(self, panel: Panel, pool: Pool) -> None:
         def task(columns: slice) -> Floats:
             block = panel.slab.values[columns]
-            blas.add_product(self.total[columns], block, self._probes[panel.rows])
+            blas.add_product(
+                self.total[columns], np.asarray(block, np.float64), self._probes[panel.rows]
+            )
             return block.T @ self._probes[columns]
 
         products = sum(pool.stream(task, panel.chunks))
