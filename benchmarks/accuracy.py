@@ -5,6 +5,9 @@
 Every error is against PySCF's exact integrals.
 """
 
+import tempfile
+from pathlib import Path
+
 import harness
 import numpy as np
 from pyscf import ao2mo, df, gto, lib, mp, scf
@@ -42,11 +45,27 @@ class Reference:
         solve(mf, self.mf.make_rdm1())
         errors = [mf.e_tot - self.mf.e_tot, mp.MP2(mf).kernel(with_t2=False)[0] - self.mp2]
         mo = lib.pack_tril(coeff.T @ lib.unpack_tril(vectors) @ coeff)
+        return self.line(label, mo, errors)
+
+    def bounded_row(self, tol):
+        """The same for a file with an MO tolerance, over the exact SCF's orbitals."""
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "out.h5")
+            scf_energy = eritrans.run(self.mf, path, mo_tol=tol)["scf_energy"]
+            with eritrans.open(path) as result:
+                mo, o = result.mo.packed(), self.mol.nelec[0]
+                block = result.mo.matrices()[:, :o, o:]
+        gaps = self.mf.mo_energy[:o, None] - self.mf.mo_energy[o:]
+        ovov = np.tensordot(block, block, (0, 0))
+        mp2 = (ovov * (2 * ovov - ovov.transpose(0, 3, 2, 1)) / np.add.outer(gaps, gaps)).sum()
+        return self.line(f"mo-tol {tol:.0e}", mo, [scf_energy - self.mf.e_tot, mp2 - self.mp2])
+
+    def line(self, label, mo, errors):
         for count in range(3):
             pairs = np.flatnonzero(self.virtuals == count)
             block = mo[:, pairs]
             errors.append(np.abs(block.T @ block - self.eri[np.ix_(pairs, pairs)]).max())
-        cells = [label, f"{len(vectors) / self.mol.nao:.1f}", *(f"{abs(e):.0e}" for e in errors)]
+        cells = [label, f"{len(mo) / self.mol.nao:.1f}", *(f"{abs(e):.0e}" for e in errors)]
         return f"| {' | '.join(cells)} |".replace("e-0", "e-")
 
 
@@ -56,6 +75,8 @@ def table(name, basis):
     yield from (f"**{name.capitalize()}, {basis}** (n = {mol.nao})", "", HEADER, "|---" * 7 + "|")
     for tol in TOLERANCES:
         yield reference.row(f"tol {tol:.0e}", eritrans.decompose(mol, tol).packed())
+    for tol in 1e-4, 1e-6:
+        yield reference.bounded_row(tol)
     for suffix in ("JKFIT", "RI"):
         vectors = df.incore.cholesky_eri(mol, auxbasis=f"{basis}-{suffix}")
         yield reference.row(f"fitted, {basis}-{suffix}", np.ascontiguousarray(vectors))

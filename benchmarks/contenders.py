@@ -1,4 +1,4 @@
-"""One measurement for compare.py, in a process of its own: contenders.py NAME XYZ BASIS TOL."""
+"""One measurement in a process of its own: contenders.py NAME XYZ BASIS TOL."""
 
 import json
 import sys
@@ -6,7 +6,7 @@ import tempfile
 import time
 
 import numpy as np
-from pyscf import ao2mo, df, lib, scf
+from pyscf import ao2mo, lib, scf
 from pyscf.ao2mo import _ao2mo
 
 import eritrans
@@ -50,24 +50,50 @@ def ipie_cholesky(mol, tol):
     return decomposition(mol, seconds, lambda: lib.pack_tril(vectors.reshape(-1, mol.nao, mol.nao)))
 
 
-def fitting_integrals(mol, tol):
-    fitted, seconds = timed(df.DF(mol).build)
-    return decomposition(mol, seconds, lambda: np.vstack(list(fitted.loop())))
+def decompose_time(mol, tol):
+    decompose = eritrans.decompose
+    factor, seconds = timed(lambda: decompose(mol, tol))
+    return {"seconds": seconds, "rank": factor.rank}
 
 
-def transformation(mol, tol):
-    """`Factor.transform`'s rate, counted as 3 r n^3 flops, over DGEMM's just before and after."""
-    factor, n = eritrans.decompose(mol, tol), mol.nao
-    square = np.random.default_rng(0).normal(size=(3000, 3000))
-    coeff, out = square[:n, :n], square @ square.T.copy()
+def decompose_in_blocks(mol, tol):
+    return decompose_time(mol.build(symmetry=True), tol)
 
-    def dgemm():
-        return 2 * len(square) ** 3 / timed(lambda: np.matmul(square, square, out=out))[1]
 
-    before = dgemm()
-    time.sleep(0.3)  # until BLAS's own threads stop spinning
-    rate = 3 * factor.rank * n**3 / timed(lambda: factor.transform(coeff))[1]
-    return {"share": rate / np.mean([before, dgemm()])}
+def all_integrals(mol, tol):
+    return {"seconds": timed(lambda: mol.intor("int2e", aosym="s8"))[1]}
+
+
+def frontier(mol):
+    """The 30 orbitals around the Fermi level of a quick SCF."""
+    coeff = eritrans.cholesky_fit(scf.RHF(mol), 1e-3).run(conv_tol=1e-5).mo_coeff
+    return coeff[:, mol.nelec[0] - 15 :][:, :30]
+
+
+def bounded_active_space(mol, tol):
+    coeff = frontier(mol)
+    return {"seconds": timed(lambda: eritrans.transform(mol, coeff, mo_tol=tol))[1]}
+
+
+def exact_active_space(mol, tol):
+    coeff = frontier(mol)
+    return {"seconds": timed(lambda: ao2mo.full(mol, coeff))[1]}
+
+
+def cholesky_scf(mol, tol):
+    fit = eritrans.cholesky_fit
+    mf, seconds = timed(lambda: fit(scf.RHF(mol), tol).run())
+    return {"seconds": seconds, "scf_energy": mf.e_tot}
+
+
+def fitted_scf(mol, tol):
+    mf, seconds = timed(lambda: scf.RHF(mol).density_fit().run())
+    return {"seconds": seconds, "scf_energy": mf.e_tot}
+
+
+def exact_mp2(mol, tol):
+    mf = scf.RHF(mol).run(conv_tol=1e-11)
+    return {"scf_energy": mf.e_tot, "mp2": mf.MP2().kernel(with_t2=False)[0]}
 
 
 def fitted_job(mol, tol):

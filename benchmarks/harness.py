@@ -8,9 +8,11 @@ import re
 import runpy
 import subprocess
 import sys
+import tempfile
 import time
 from importlib.metadata import version
 from pathlib import Path
+from statistics import median
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
@@ -22,6 +24,8 @@ def parser(description):
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--write-docs", action="store_true", help="put the results in docs/")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=3)
     return parser
 
 
@@ -55,6 +59,52 @@ def measure_json(command, **settings):
     """The JSON object that ends a command's output, with `wall` and `peak` added."""
     output, wall, peak = measure(command, **settings)
     return json.loads(output[output.index("{") :]) | {"wall": wall, "peak": peak}
+
+
+def case(text):
+    """The file, the basis and any options in XYZ[:BASIS[:OPTIONS]]."""
+    path, basis, options = [*text.split(":"), "", ""][:3]
+    return Path(path).resolve(), basis or "cc-pVDZ", options.split()
+
+
+def run_command(xyz, basis, *words, threads, eritrans=ERITRANS, then=None):
+    """A whole `eritrans run`. `then` may add facts from its file before that is deleted."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [*eritrans, "run", xyz, "--basis", basis, "-o", "out.h5", "--json", "-q", *words]
+        found = measure_json(command, threads=threads, folder=folder)
+        return found | {"time": found["wall"]} | (then(Path(folder, "out.h5")) if then else {})
+
+
+def contender(name, xyz, basis, tol, threads):
+    """A function of contenders.py, in a process of its own."""
+    script = Path(__file__).with_name("contenders.py")
+    found = measure_json([sys.executable, script, name, xyz, basis, tol], threads=threads)
+    # Measuring the error takes memory of its own.
+    return found | {
+        "peak": found.get("own_peak", found["peak"]),
+        "time": found.get("seconds", found["wall"]),
+    }
+
+
+def in_turn(contenders, repeats):
+    """Each one's results, with the median time and peak. What takes over a minute runs once."""
+    runs = {key: [] for key in contenders}
+    for _ in range(repeats):
+        for key, earlier in runs.items():
+            if not (earlier and earlier[0]["time"] > 60):
+                earlier.append(contenders[key]())
+                print(
+                    key,
+                    f"{earlier[-1]['time']:.2f} s",
+                    earlier[-1].get("seconds", ""),
+                    file=sys.stderr,
+                )
+    return {
+        key: found[0]
+        | {name: median(run[name] for run in found) for name in ("time", "peak")}
+        | {"times": [run["time"] for run in found]}
+        for key, found in runs.items()
+    }
 
 
 def processor():

@@ -62,14 +62,13 @@ def memory(xyz):
                 *sent,
             ]
         )
-    return f"{xyz.stem}: n = {found['nao']}, rank {found['rank']}.\n\n{harness.markdown(rows)}"
+    return f"{xyz.stem}: n = {found['nao']}, {found['rank']} vectors.\n\n{harness.markdown(rows)}"
 
 
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--speed", type=Path, help="time one process against two")
     parser.add_argument("--memory", type=Path, help="weigh one process against four")
-    parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     if options.speed:
         harness.publish(
