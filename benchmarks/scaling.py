@@ -51,7 +51,6 @@ def draw(found, exponents):
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--carbons", type=int, nargs="+", default=CARBONS)
-    parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--one", type=int, help="measure one alkane and print JSON")
     options = parser.parse_args()
     if options.one:

@@ -17,6 +17,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MAX_THREADS = 1024
+WIDE_ALGEBRA = 800  # AOs; below this, BLAS's idle threads cost an SCF more than they save
 
 
 def usable_cores() -> set[int]:
@@ -52,8 +53,8 @@ def _controller() -> ThreadpoolController:
 
 
 @contextmanager
-def library_threads(*, blas: int, openmp: int) -> Iterator[None]:
-    """Limit the pools of NumPy, SciPy and PySCF for a while."""
+def library_threads(*, blas: int, openmp: int | None) -> Iterator[None]:
+    """Limit the pools of NumPy, SciPy and PySCF for a while. None leaves a pool as it is."""
     with _controller().limit(limits={"blas": blas, "openmp": openmp}):
         yield
 

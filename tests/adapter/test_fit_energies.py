@@ -7,6 +7,7 @@ from pyscf import dft, mcscf, scf
 from support import converged, molecule
 
 from eritrans import cholesky_fit
+from eritrans.meanfield.adapter import cache
 
 TIGHT = 1e-10
 CATION = {"charge": 1, "spin": 1}
@@ -152,3 +153,21 @@ def test_j_and_k_of_any_density(omega, tol):
     assert np.abs(mf.get_j(dm=dm, hermi=0, omega=omega) - j).max() < bound
     assert np.abs(mf.get_k(dm=dm, hermi=0, omega=omega) - k).max() < bound
     assert mol.omega == 0
+
+
+@pytest.mark.parametrize("conv_tol", [1e-5, 1e-11])
+def test_single_precision_in_early_iterations_leaves_no_trace(conv_tol, monkeypatch):
+    monkeypatch.setattr("eritrans.factor.vectors._WORTH_SAVING", 0)
+    used, build = [], cache.build_jk
+    monkeypatch.setattr(
+        cache, "build_jk", lambda *a, **k: used.append(k["precision"]) or build(*a, **k)
+    )
+    mol = molecule(basis="cc-pvtz")
+    plain = converged(cholesky_fit(scf.RHF(mol)), conv_tol)
+    assert set(used) == {"double"}
+    monkeypatch.setattr("eritrans.meanfield.adapter.mixin._WORTH_SCHEDULING", 0)
+    mixed = converged(cholesky_fit(scf.RHF(mol)), conv_tol)
+    assert ("single" in used, used[-1]) == (True, "double")
+    assert mixed.cycles == plain.cycles
+    assert abs(mixed.e_tot - plain.e_tot) < 1e-10
+    assert abs(mixed.e_tot - mixed.energy_tot()) < 1e-12

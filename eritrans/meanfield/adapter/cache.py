@@ -11,7 +11,7 @@ from eritrans._types import Floats, Mole
 from eritrans.errors import UnsupportedError
 from eritrans.factor.cholesky import Cholesky
 from eritrans.factor.factor import Factor, cholesky_of
-from eritrans.meanfield.jk import build_jk
+from eritrans.meanfield.jk import Precision, build_jk
 from eritrans.runtime.communicator import Communicator
 
 T = TypeVar("T")
@@ -34,6 +34,7 @@ class Request(NamedTuple):
     dm: Floats | None = None
     with_j: bool = True
     with_k: bool = True
+    precision: Precision = "double"
 
 
 class VectorCache:
@@ -91,7 +92,11 @@ class VectorCache:
         if request.dm is None:
             return cholesky, None
         return cholesky, build_jk(
-            cholesky, request.dm, with_j=request.with_j, with_k=request.with_k
+            cholesky,
+            request.dm,
+            with_j=request.with_j,
+            with_k=request.with_k,
+            precision=request.precision,
         )
 
     def _vectors(self, mol: Mole, references: References, omega: float) -> Cholesky:

@@ -1,5 +1,7 @@
 """The layer that puts a PySCF mean field on the vectors, and keeps it there."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -10,6 +12,7 @@ from pyscf.df.df_jk import _DFHF
 from eritrans._types import MeanField, Mole
 from eritrans.meanfield.adapter.cache import fingerprint
 from eritrans.meanfield.adapter.layers import assemble, layers_of, own_parts
+from eritrans.meanfield.adapter.precision import PrecisionSchedule
 from eritrans.meanfield.adapter.refusals import (
     check_mean_field,
     refuse_auxiliary_basis,
@@ -19,6 +22,9 @@ from eritrans.meanfield.adapter.refusals import (
     refuse_spinors,
 )
 from eritrans.meanfield.adapter.with_df import CholeskyDF
+from eritrans.runtime.threads import WIDE_ALGEBRA, library_threads
+
+_WORTH_SCHEDULING = 100  # AOs
 
 # What an SCF leaves behind.
 _RESULTS = ("converged", "cycles", "e_tot", "mo_coeff", "mo_energy", "mo_occ", "scf_summary")
@@ -119,12 +125,26 @@ class CholeskySCF(_DFHF):
         iterate = super().scf
 
         def work() -> dict[str, Any]:
-            iterate(dm0, **options)
+            with self._iterating(from_guess=dm0 is None and self.mo_coeff is None):
+                iterate(dm0, **options)
             return {k: v for k, v in vars(self).items() if k in _RESULTS + _RESULTS_OF_SMEARING}
 
         self._follow_molecule()
         self.__dict__.update(self.with_df._run_on_root(work) if self.with_df else work())
         return self.e_tot
+
+    @contextmanager
+    def _iterating(self, *, from_guess: bool) -> Iterator[None]:
+        with_df, nao = self.with_df, self.mol.nao_nr()
+        with ExitStack() as stack:
+            if with_df and nao <= WIDE_ALGEBRA:
+                stack.enter_context(library_threads(blas=1, openmp=None))
+            # A callback or another test of convergence may count on any iteration's numbers.
+            usual = self.max_cycle > 1 and not (self.callback or self.check_convergence)
+            if with_df and usual and nao >= _WORTH_SCHEDULING and self.conv_check:
+                with_df._schedule = PrecisionSchedule(self.conv_tol, from_guess=from_guess)
+                stack.callback(setattr, with_df, "_schedule", None)
+            yield
 
     def eig(self, fock: Any, *arguments: Any, **options: Any) -> Any:
         refuse_complex(fock)

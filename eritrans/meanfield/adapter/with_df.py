@@ -14,6 +14,7 @@ from eritrans.factor.cholesky import Cholesky
 from eritrans.factor.factor import Factor
 from eritrans.factor.storage import batches
 from eritrans.meanfield.adapter.cache import References, Request, VectorCache
+from eritrans.meanfield.adapter.precision import PrecisionSchedule
 from eritrans.meanfield.adapter.refusals import refuse_auxiliary_basis, refuse_complex, refuse_gpu
 
 T = TypeVar("T")
@@ -25,6 +26,7 @@ class CholeskyDF(df.DF):
     # Every route to an auxiliary basis reads or sets one of these two.
     auxbasis = auxmol = property(refuse_auxiliary_basis, refuse_auxiliary_basis)
     to_gpu = refuse_gpu
+    _schedule: PrecisionSchedule | None = None  # during an SCF
     _was_reset = False  # by a method built on the mean field, which itself only sets mol
 
     def __init__(self, mol: Mole, cache: VectorCache) -> None:
@@ -66,13 +68,13 @@ class CholeskyDF(df.DF):
         settings = {
             name: value
             for name, value in vars(self).items()
-            if name not in ("mol", "stdout", "_cache", "_references")
+            if name not in ("mol", "stdout", "_schedule", "_cache", "_references")
         }
         return CholeskyDF, (self.mol, self._cache), settings
 
     def copy(self) -> "CholeskyDF":
         other = super().copy()
-        other._references = dict(self._references)
+        other._references, other._schedule = dict(self._references), None
         return other
 
     def reset(self, mol: Mole = None) -> "CholeskyDF":
@@ -125,6 +127,8 @@ class CholeskyDF(df.DF):
         real = np.stack([dm.real, dm.imag]) if split else dm
         operator = float(self.mol.omega if omega is None else omega)
         request = Request(operator, real, bool(with_j), bool(with_k))
+        if self._schedule and with_k:
+            request = request._replace(precision=self._schedule.choose(real, operator))
         matrices: Any = self._cache.ask(self.mol, self._references, request)[1]
         j, k = (each[0] + 1j * each[1] if split else each for each in matrices)
         return j if with_j else None, k if with_k else None
