@@ -23,7 +23,7 @@ def decompose_molecule(
 ) -> Cholesky:
     """Decompose the integrals of a checked molecule."""
     with context.phase("diagonal", shown=False):
-        eri = EriMatrix(mol, tol).in_blocks(symmetry)
+        eri = EriMatrix(mol, tol, threads=context.threads).in_blocks(symmetry)
     pivots = restart.saved_pivots() if restart else None
     if pivots is None:
         pivots = find_pivots(eri, context, keep=True)

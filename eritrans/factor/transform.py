@@ -69,7 +69,7 @@ def to_orbitals(cholesky: Cholesky, coeff: Floats, double: int | None = None) ->
 
 def transform_direct(mol: Mole, coeff: Floats, tol: float, context: Context) -> Cholesky:
     """The vectors over the columns of ``coeff``, without those over the AOs."""
-    eri = EriMatrix(mol, tol)
+    eri = EriMatrix(mol, tol, threads=context.threads)
     pivots = find_pivots(eri, context, keep=False)
     vectors = strips.to_vectors(vectors_over(eri, pivots, [coeff], context), context)
     pairs = eri.pairs[pivots.rows]

@@ -23,7 +23,7 @@ def decomposition(size: Estimate, threads: int) -> int:
     rank = size.generous_rank
     triangle = 4 * rank * (rank + min(rank, 600))  # the factor of (J|K), whole on every process
     # libcint keeps five doubles for each pair of primitives, up to 2048 of them.
-    integrals = 200 * size.pairs + 40 * min(size.primitives, 2048) ** 2
+    integrals = 200 * size.pairs + 12 * size.nao**2 + 40 * min(size.primitives, 2048) ** 2
     search = max(pivot_round(rank, size.pairs, threads), finishing(rank, size.orbits, threads))
     search += growth(threads) // 2
     return growth(threads) + triangle + integrals + search

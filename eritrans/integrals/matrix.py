@@ -10,6 +10,7 @@ from eritrans.integrals import native
 from eritrans.integrals.shells import Groups, Shells, run_starts
 from eritrans.integrals.twin import PythonKernel
 from eritrans.runtime.library import library, warn_of_missing_kernel
+from eritrans.runtime.threads import open_pool
 from eritrans.symmetry.aos import AoSymmetry
 from eritrans.symmetry.pairs import PairOrbits, in_whole_orbits
 
@@ -52,6 +53,7 @@ class EriMatrix:
 
     Args:
         cutoff: In place of ``pair_cutoff``.
+        threads: For the diagonal.
 
     Attributes:
         orbits: All the pairs, and their symmetry.
@@ -65,7 +67,10 @@ class EriMatrix:
         dropped: A bound on every integral over a pair that did not survive.
     """
 
-    def __init__(self, mol: Mole, tol: float, cutoff: float | None = None) -> None:
+    def __init__(
+        self, mol: Mole, tol: float, cutoff: float | None = None, threads: int = 1
+    ) -> None:
+        self._threads = threads
         self.shells = Shells(mol)
         self.nao = len(self.shells.of_ao)
         self.tol = tol
@@ -102,45 +107,49 @@ class EriMatrix:
         other.dropped = self.dropped if whole.all() else self.cutoff
         aos, groups = symmetry.group, self.shells.group(other.pairs)
         with_images = np.tile(other.diagonal, (aos.order, 1))
-        for h, out in list(enumerate(with_images))[1:]:
+
+        def with_image(h: int) -> None:
+            out = with_images[h]
             images = self.shells.of_ao[aos.images[h, self.shells.first[groups.shells]]]
             self._exact_kernel.diagonal(groups, range(len(groups)), out, images)
             out *= aos.signs[h, other.pairs].prod(axis=1)
+
+        with open_pool(self._threads) as pool:
+            list(pool.map(with_image, range(1, aos.order)))
         other.block_diagonals = aos.characters @ with_images / aos.order * other.orbits.supports()
         return other
 
     def _screen(self, mol: Mole) -> None:
-        """Find the pairs that survive, a few shells at a time."""
+        """Find the pairs that survive."""
         cutoff = self.cutoff
         # The diagonal decides at the square of that, so it must be far more exact than the rest.
         self._exact_kernel = kernel = _kernel(mol, (_PRIMITIVE_CUTOFF * cutoff) ** 2)
 
-        def diagonal(pairs: Ints) -> Floats:
-            groups, out = self.shells.group(pairs), np.empty(len(pairs))
-            kernel.diagonal(groups, range(len(groups)), out)
-            if not np.isfinite(out).all():
-                raise CalculationError(
-                    "PySCF gave integrals that are not finite. "
-                    "Check the coordinates and the basis set's exponents and coefficients."
-                )
-            return np.abs(out)
-
-        aos = np.arange(self.nao)
-        largest = diagonal(np.column_stack([aos, aos])).max()  # (ab|ab)^2 <= (aa|aa) (bb|bb)
-        kept_pairs, kept_values, self.dropped = [], [], 0.0
-        for shell in range(self.shells.count):
+        def diagonal(shell: int) -> tuple[Ints, Floats]:
             first, stop = self.shells.first[shell : shell + 2]
             pairs = np.argwhere(np.tri(stop - first, stop, first, dtype=bool))
             pairs[:, 0] += first
             pairs = pairs[np.argsort(self.shells.label(pairs), kind="stable")]
-            values = diagonal(pairs)
+            groups, out = self.shells.group(pairs), np.empty(len(pairs))
+            kernel.diagonal(groups, range(len(groups)), out)
+            return pairs, np.abs(out)
+
+        with open_pool(self._threads) as pool:
+            parts = list(pool.map(diagonal, range(self.shells.count)))
+        largest = np.max([values.max() for _, values in parts])
+        if not np.isfinite(largest):
+            raise CalculationError(
+                "PySCF gave integrals that are not finite. "
+                "Check the coordinates and the basis set's exponents and coefficients."
+            )
+        self.dropped = 0.0
+        for i, (pairs, values) in enumerate(parts):
             bound = np.sqrt(values * largest)
             keep = bound > cutoff
             self.dropped = float(bound[~keep].max(initial=self.dropped))
-            kept_pairs.append(pairs[keep])
-            kept_values.append(values[keep])
-        values = np.concatenate(kept_values)
-        self._set_rows(np.concatenate(kept_pairs), values, values)
+            parts[i] = pairs[keep], values[keep]
+        pairs, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+        self._set_rows(pairs, values, values)
 
     def square_diagonal(self) -> Floats:
         """(n, n): the integrals (ab|ab), and zero where the pair is dropped."""

@@ -253,7 +253,7 @@ def test_too_little_disk_is_refused_before_the_work(tmp_path, monkeypatch):
 
 
 def test_an_early_error_does_not_cost_the_checkpoint(killed, tmp_path, monkeypatch):
-    def fail(*args):
+    def fail(*args, **kwargs):
         raise MemoryError
 
     shutil.copytree(killed, tmp_path / killed.name)
