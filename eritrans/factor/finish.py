@@ -5,7 +5,6 @@ the pair ab. Its later elements can then be zero (Koch, Sanchez de Meras and Ped
 """
 
 import threading
-from functools import cache
 
 import numpy as np
 
@@ -42,7 +41,7 @@ class Finisher:
         self._finished_below = [cutoff**2 / largest[slab.end] for slab in slabs]
         self._supports = eri.orbits.supports()
         self._local = threading.local()
-        self._kets = cache(self._kets_by_round)
+        self._kets: dict[int, list[Groups]] = {}
 
     def _kets_by_round(self, depth: int) -> list[Groups]:
         """The pivots from ``depth`` on, each under the first round that needs its shell pair."""
@@ -57,7 +56,9 @@ class Finisher:
     def __call__(self, tiles: list[Tile]) -> tuple[list[Piece], float]:
         """A piece for each process, and the largest residual. The list is emptied."""
         rows, depth = np.concatenate([tile.rows for tile in tiles]), tiles[0].depth
-        vectors, kets = self._buffer(len(rows)), self._kets(depth)
+        if depth not in self._kets:
+            self._kets[depth] = self._kets_by_round(depth)
+        vectors, kets = self._buffer(len(rows)), self._kets[depth]
         for irrep, part in enumerate(self._parts):
             tiling.copy_vectors(tiles, irrep, vectors[part])
             vectors[part][tiles[0].count(irrep) :] = 0.0

@@ -196,4 +196,6 @@ class _Job:
     def _from_pivots(self) -> list[list[Block]]:
         eri = self._screening.for_pivots.in_blocks(self._symmetry)
         pivots = find_pivots(eri, self._context, keep=False)
-        return [[block] for block in vectors_over(eri, pivots, self._coeffs, self._context)]
+        blocks = vectors_over(eri, pivots, self._coeffs, self._context)
+        eri.remember(0)  # the later steps need that memory
+        return [[block] for block in blocks]
