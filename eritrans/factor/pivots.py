@@ -70,7 +70,7 @@ def find_pivots(eri: EriMatrix, context: Context, *, keep: bool) -> Pivots:
             advance(*_progress(history, eri.threshold))
     eri.stop_remembering()
     residual = np.concatenate(history)
-    residual[-1] = max(residual[-1], schur.largest_converged())
+    np.maximum(residual, schur.largest_converged(), out=residual)
     return Pivots(schur.rounds, residual, schur.converged)
 
 

@@ -121,3 +121,11 @@ def test_a_fitted_symmetric_scf_and_its_mp2():
 def test_blocks_do_not_depend_on_the_threads():
     mol = molecule(str(MOLECULES / "ethylene.xyz"), "cc-pvdz", symmetry=True)
     assert np.array_equal(*(eritrans.decompose(mol, threads=n).packed() for n in (1, 3)))
+
+
+@pytest.mark.parametrize("tol", [1e-3, 10**-4.5, 1e-6])
+def test_the_history_bounds_every_leading_part(tol):
+    mol = molecule(str(MOLECULES / "nitrogen.xyz"), "cc-pvtz", symmetry=True)
+    factor = eritrans.decompose(mol, tol)
+    left = mol.intor("int2e", aosym="s4").diagonal() - np.cumsum(factor.packed() ** 2, axis=0)
+    assert (left.max(axis=1) <= cholesky_of(factor).residual[1:] + 1e-13).all()
