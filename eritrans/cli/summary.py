@@ -21,6 +21,14 @@ def print_lines(lines: Iterable[tuple[str, str]]) -> None:
         click.echo(f"{label:<12}{text}")
 
 
+def _occupations(electrons: dict[str, list[int]]) -> str:
+    """As --occupations takes them."""
+    return ",".join(
+        f"{name}={alpha + beta if alpha == beta else f'{alpha}/{beta}'}"
+        for name, (alpha, beta) in electrons.items()
+    )
+
+
 def _lines(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
     from eritrans.runtime.memory import format_size as size
 
@@ -34,6 +42,10 @@ def _lines(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Basis", ", ".join(basis)
     if f["x2c"]:
         yield "Relativity", "spin-free X2C, in the one-electron Hamiltonian"
+    if f.get("point_group"):
+        yield "Symmetry", f["point_group"]
+    if f.get("occupations"):
+        yield "Occupations", _occupations(f["occupations"])
     for note in f.get("notes", ()):
         yield "Note", note
     if "rank" in f:

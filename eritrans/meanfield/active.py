@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from pyscf.data import elements
 
-from eritrans._types import Floats, Mole
+from eritrans._types import Floats, Ints, Mole
 from eritrans.errors import EritransWarning, InputError
 from eritrans.factor.cholesky import Cholesky, pair_count
 from eritrans.factor.storage import batches
 from eritrans.meanfield.orbitals import Orbitals, mean_field
+from eritrans.symmetry.groups import PointGroup
 
 _DEGENERATE = 1e-5  # Eh between orbital energies
 
@@ -39,7 +40,7 @@ class ActiveSpace:
 class Hamiltonian:
     """The stored orbitals and all of their Hamiltonian but the vectors.
 
-    ``coeff`` and ``hcore`` hold one matrix, or for UHF an alpha and a beta one.
+    ``coeff``, ``hcore`` and ``irreps`` hold one array, or for UHF an alpha and a beta one.
     """
 
     coeff: list[Floats]
@@ -47,6 +48,8 @@ class Hamiltonian:
     ecore: float
     nelec: tuple[int, int]
     frozen: int
+    group: PointGroup | None = None
+    irreps: list[Ints] | None = None
 
 
 def _is_count(value: Any) -> bool:
@@ -106,6 +109,14 @@ def choose_active_space(mol: Mole, frozen_core: Any, active: Any) -> ActiveSpace
     return ActiveSpace(int(inactive), count)
 
 
+def stored_irreps(orbitals: Orbitals, frozen: int, count: int) -> list[Ints] | None:
+    """The irreps of each set's stored orbitals, in the order of ``split_orbitals``."""
+    if orbitals.irreps is None:
+        return None
+    sets = zip(np.atleast_2d(orbitals.irreps), np.atleast_2d(orbitals.mo_occ), strict=True)
+    return [x[np.argsort(-occ, kind="stable")][frozen : frozen + count] for x, occ in sets]
+
+
 def split_orbitals(orbitals: Orbitals, space: ActiveSpace) -> tuple[list[Floats], Floats | None]:
     """Each set's stored orbitals, and the (sets, n, n) densities of the frozen ones, if any."""
     # Occupied first, so that a reader finds the determinant from the electron counts alone.
@@ -134,6 +145,8 @@ def fold_core(
         ecore=orbitals.nuclear_energy + energy,
         nelec=(nalpha - frozen, nbeta - frozen),
         frozen=frozen,
+        group=orbitals.group,
+        irreps=stored_irreps(orbitals, frozen, coeff[0].shape[1]),
     )
 
 

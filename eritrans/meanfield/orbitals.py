@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
-from eritrans._types import Floats, Mole
+from eritrans._types import Floats, Ints, Mole
 from eritrans.errors import EritransWarning, InputError, UnsupportedError
 from eritrans.factor.checks import check_orbitals
 from eritrans.factor.cholesky import Cholesky
 from eritrans.meanfield.hcore import core_hamiltonian, has_default_constants, x2c_rounding
 from eritrans.meanfield.jk import build_jk
+from eritrans.symmetry.groups import PointGroup
 
 REFERENCES = ("rhf", "rohf", "uhf")
 
@@ -27,6 +28,7 @@ class Orbitals:
         source: "scf" for our own SCF, else the class that they came from, or "matrix".
         x2c: Whether ``hcore`` is relativistic.
         custom: Whether ``hcore`` or the nuclear energy is not what the molecule and ``x2c`` give.
+        irreps: In the shape of ``mo_occ``, if every orbital belongs to an irrep of ``group``.
     """
 
     reference: str
@@ -39,6 +41,8 @@ class Orbitals:
     source: str = "scf"
     x2c: bool = False
     custom: bool = False
+    group: PointGroup | None = None
+    irreps: Ints | None = None
 
     def by_spin(self) -> list[tuple[Floats, Floats]]:
         """The coefficients and occupations of each separate set of orbitals."""
@@ -51,6 +55,17 @@ class Orbitals:
         sets = self.by_spin()
         filled = [c[:, occ > 0] for c, occ in sets] + [c[:, occ > 1] for c, occ in sets]
         return np.array([c @ c.T for c in filled[:2]])
+
+    def occupations(self) -> dict[str, list[int]] | None:
+        """The alpha and beta electrons in each irrep."""
+        if self.group is None or self.irreps is None:
+            return None
+        sets = list(zip(np.atleast_2d(self.irreps), np.atleast_2d(self.mo_occ), strict=True))
+        filled = [x[occ > 0] for x, occ in sets] + [x[occ > 1] for x, occ in sets]
+        return {
+            name: [int(np.count_nonzero(spin == irrep)) for spin in filled[:2]]
+            for irrep, name in enumerate(self.group.irreps)
+        }
 
 
 def choose_reference(mol: Mole, reference: str | None) -> str:

@@ -12,7 +12,11 @@ from eritrans.integrals.matrix import pair_cutoff
 
 @dataclass(frozen=True)
 class Decomposition:
-    """The /cholesky group, and ``tol``."""
+    """The /cholesky group, and ``tol``.
+
+    Attributes:
+        irreps: That of each pivot, if blocks were used. A pair may be a pivot in several.
+    """
 
     tol: float
     pivots: Ints
@@ -20,6 +24,7 @@ class Decomposition:
     pair_cutoff: float
     savings: Savings
     packed_depths: Ints | None = None  # for the writer: /cholesky/depths
+    irreps: Ints | None = None
 
     @classmethod
     def of(cls, ao: Cholesky) -> "Decomposition":
@@ -29,4 +34,8 @@ class Decomposition:
             depths = np.zeros((len(ends), pair_count(ao.norb)), dtype=np.intp)
             depths[:, packed_index(ao.orbits.pairs)] = ends
             depths = depths[0] if len(ends) == 1 else depths
-        return cls(ao.tol, ao.pivots, ao.residual, pair_cutoff(ao.mol, ao.tol), ao.savings, depths)
+        cutoff, irreps = (
+            pair_cutoff(ao.mol, ao.tol),
+            ao.irreps if ao.orbits.group.order > 1 else None,
+        )
+        return cls(ao.tol, ao.pivots, ao.residual, cutoff, ao.savings, depths, irreps)

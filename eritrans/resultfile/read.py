@@ -23,6 +23,7 @@ from eritrans.resultfile.decomposition import Decomposition
 from eritrans.resultfile.molecule import MoleculeRecord
 from eritrans.resultfile.parts import Parts
 from eritrans.runtime.context import Context
+from eritrans.symmetry.groups import GROUPS, PointGroup
 
 
 class DamagedFileError(InputError):
@@ -35,6 +36,7 @@ class Contents(Parts):
 
     Attributes:
         depths: (n, n), how many AO vectors each pair has before its zeros, if the file says.
+            With ``decomposition.irreps`` it is (irreps, n, n).
     """
 
     path: Path
@@ -138,6 +140,7 @@ def _read(file: h5py.File, path: Path, context: Context) -> Contents:
     unusual, x2c = "hcore" in file["scf"], bool(file["scf"].attrs.get("x2c", False))
     _expect(unusual or not x2c, "/scf/hcore is missing")
     _expect(not (x2c and mol.has_ecp()), "it claims X2C beside an ECP")
+    group = _read_group(file)
     orbitals = Orbitals(
         reference=reference,
         mo_coeff=mo_coeff,
@@ -151,6 +154,8 @@ def _read(file: h5py.File, path: Path, context: Context) -> Contents:
         source=_text(file["scf"].attrs.get("orbitals", "scf")),
         x2c=x2c,
         custom=unusual and bool(file["scf/hcore"].attrs.get("custom", True)),
+        group=group,
+        irreps=_irreps(file, "scf/irreps", (*spins, mo_coeff.shape[-1])) if group else None,
     )
     suffixes, m = SUFFIXES[: 1 + len(spins)], _dataset(file, "mo/coeff", (n, None)).shape[1]
     nelec = int(file["mo"].attrs["nalpha"]), int(file["mo"].attrs["nbeta"])
@@ -163,23 +168,29 @@ def _read(file: h5py.File, path: Path, context: Context) -> Contents:
         ecore=_number(file["mo"], "ecore"),
         nelec=nelec,
         frozen=frozen,
+        group=group,
+        irreps=[_irreps(file, f"mo/irreps{x}", (m,)) for x in suffixes] if group else None,
     )
     ao = _read_decomposition(file, n, tol)
     source = Cholesky(
         Stacked([], 0), n, None, tol, ao.pivots, ao.residual, context, savings=ao.savings
     )
-    mo, mo_error = replace(source, norb=m), None
+    source = replace(source, irreps=ao.irreps)
+    mo, mo_error, version = replace(source, norb=m), None, int(file.attrs["format_version"])
     if "mo_tol" in file.attrs or "residual" in file["mo"]:
         _expect("mo_tol" in file.attrs, "/@mo_tol is missing")
         mo_tol, residual = _number(file, "mo_tol"), _array(file, "mo/residual", (None,))
         _expect(mo_tol > 0 and len(residual), "its MO tolerance is not valid")
         mo = Cholesky(mo.vectors, m, None, mo_tol, ao.pivots[:0], residual, context, bounds_mo=True)
         mo_error = float(residual[-1])
-    elif int(file.attrs["format_version"]) > 1:
-        rank = len(_dataset(file, "mo/vectors", (None, None)))
-        _expect(rank == source.rank, "/@mo_tol and /mo/residual are missing")
     elif "error_estimate" in file["mo"].attrs:
         mo_error = _number(file["mo"], "error_estimate")
+    elif version > 1:
+        rank = len(_dataset(file, "mo/vectors", (None, None)))
+        _expect(rank == source.rank, "/@mo_tol and /mo/residual are missing")
+    if "vector_irreps" in file["mo"] or ao.irreps is not None:
+        mo = replace(mo, irreps=_irreps(file, "mo/vector_irreps", (mo.rank,)))
+    blocks = (len(group.irreps),) if group and ao.irreps is not None else ()
 
     def stored(name: str, like: Cholesky) -> Cholesky:
         dataset = _dataset(file, name, (like.rank, like.width))
@@ -199,12 +210,15 @@ def _read(file: h5py.File, path: Path, context: Context) -> Contents:
         mol=mol,
         eritrans_version=_text(file.attrs["eritrans_version"]),
         basis_name=record.basis_name,
-        depths=_read_depths(file, n, len(ao.pivots)) if "cholesky/depths" in file else None,
+        depths=_read_depths(file, blocks, n, len(ao.pivots)) if "cholesky/depths" in file else None,
     )
 
 
 def _read_decomposition(file: h5py.File, n: int, tol: float) -> Decomposition:
-    pivots, group = _pairs(file, "cholesky/pivots", n), file["cholesky"]
+    group, irreps = file["cholesky"], None
+    if "irreps" in group:
+        irreps = _irreps(file, "cholesky/irreps", (None,))
+    pivots = _pairs(file, "cholesky/pivots", n, irreps)
 
     def optional(name: str, default: float) -> float:
         return _number(group, name) if name in group.attrs else default
@@ -215,14 +229,31 @@ def _read_decomposition(file: h5py.File, n: int, tol: float) -> Decomposition:
     )
     _expect(0 <= savings.finish_cutoff <= tol and single_from >= 0, "its cutoffs are not valid")
     residual = _array(file, "cholesky/residual", (len(pivots) + 1,))
-    return Decomposition(tol, pivots, residual, optional("pair_cutoff", tol), savings)
+    return Decomposition(tol, pivots, residual, optional("pair_cutoff", tol), savings, None, irreps)
 
 
-def _read_depths(file: h5py.File, n: int, rank: int) -> Ints:
-    packed = _array(file, "cholesky/depths", (pair_count(n),))
+def _read_group(file: h5py.File) -> PointGroup | None:
+    if "point_group" not in file["molecule"].attrs:
+        _expect("irreps" not in file["mo"], "/molecule@point_group is missing")
+        return None
+    name = _text(file["molecule"].attrs["point_group"])
+    _expect(name in GROUPS, "its point group is not valid")
+    return GROUPS[name]
+
+
+def _irreps(file: h5py.File, name: str, shape: tuple[int | None, ...]) -> Ints:
+    """The numbers of the irreps that a dataset names."""
+    group, names = _read_group(file), _dataset(file, name, shape)[()]
+    known, found = group.irreps if group else (), list(map(_text, names.ravel()))
+    _expect(set(found) <= set(known), f"/{name} names an irrep that its point group lacks")
+    return np.array(list(map(known.index, found)), dtype=np.intp).reshape(names.shape)
+
+
+def _read_depths(file: h5py.File, blocks: tuple[int, ...], n: int, rank: int) -> Ints:
+    packed = _array(file, "cholesky/depths", (*blocks, pair_count(n)))
     _expect(((packed >= 0) & (packed <= rank)).all(), "/cholesky/depths is not valid")
-    depths, (a, b) = np.empty((n, n), dtype=np.intp), np.tril_indices(n)
-    depths[a, b] = depths[b, a] = packed
+    depths, (a, b) = np.empty((*blocks, n, n), dtype=np.intp), np.tril_indices(n)
+    depths[..., a, b] = depths[..., b, a] = packed
     return depths
 
 
@@ -291,9 +322,11 @@ def _array(file: h5py.File, name: str, shape: tuple[int | None, ...]) -> Floats:
     return _finite(_dataset(file, name, shape)[()], f"/{name}")
 
 
-def _pairs(file: h5py.File, name: str, n: int) -> Any:
-    pairs = _array(file, name, (None, 2)).astype(np.intp)
+def _pairs(file: h5py.File, name: str, n: int, irreps: Ints | None = None) -> Any:
+    """AO pairs, of which none comes twice in one irrep."""
+    pairs = _array(file, name, (None if irreps is None else len(irreps), 2)).astype(np.intp)
     ordered = ((pairs[:, 1] >= 0) & (pairs[:, 1] <= pairs[:, 0]) & (pairs[:, 0] < n)).all()
-    distinct = len(np.unique(packed_index(pairs))) == len(pairs)
+    keys = packed_index(pairs) + (0 if irreps is None else irreps * pair_count(n))
+    distinct = len(np.unique(keys)) == len(pairs)
     _expect(ordered and distinct, f"/{name} does not hold distinct AO pairs")
     return pairs

@@ -17,7 +17,9 @@ class Result:
         mo: The factor over the m stored orbitals; for UHF, the alpha ones.
         coeff: (n, m), the stored orbitals.
         hcore: (m, m), their one-electron Hamiltonian.
-        mo_beta: With ``coeff_beta`` and ``hcore_beta``, the same for beta; None unless UHF.
+        irreps: The name of each one's irrep; None unless the file has a point group.
+        mo_beta: With ``coeff_beta``, ``hcore_beta`` and ``irreps_beta``, the same for beta; None
+            unless UHF.
         ao: The factor over the AOs; None unless the file was written with ``save_ao``.
     """
 
@@ -35,6 +37,10 @@ class Result:
         self.mo_beta: Factor | None = Factor(contents.mo[1]) if uhf else None
         self.coeff_beta: Floats | None = hamiltonian.coeff[1] if uhf else None
         self.hcore_beta: Floats | None = hamiltonian.hcore[1] if uhf else None
+        group = hamiltonian.group
+        names = [group.names(each) for each in hamiltonian.irreps or ()] if group else []
+        self.irreps: list[str] | None = names[0] if names else None
+        self.irreps_beta: list[str] | None = names[1] if names and uhf else None
         self.ao: Factor | None = Factor(contents.ao) if contents.ao else None
 
     def __repr__(self) -> str:

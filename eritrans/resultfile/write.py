@@ -12,6 +12,7 @@ import numpy as np
 import pyscf
 from pyscf import scf
 
+from eritrans._types import Ints
 from eritrans._version import __version__
 from eritrans.factor.cholesky import Cholesky
 from eritrans.meanfield.active import Hamiltonian
@@ -57,6 +58,7 @@ def write_result(path: Path | None, record: MoleculeRecord, parts: Parts) -> Non
         _write_scf(file.create_group("scf"), parts.orbitals, record)
         _write_hamiltonian(file.create_group("mo"), parts.hamiltonian)
         _write_decomposition(file.create_group("cholesky"), parts.decomposition)
+        _write_irreps(file, parts)
         if parts.ao:
             _put(file, "ao/pairs", np.column_stack(sets["ao/vectors"].indices()).astype(np.int64))
         if parts.mo_tol:
@@ -68,7 +70,7 @@ def write_result(path: Path | None, record: MoleculeRecord, parts: Parts) -> Non
         # Last, so that no file cut off earlier can pass for a result.
         file.attrs.update(
             format=FORMAT,
-            format_version=2 if parts.mo_tol else 1,
+            format_version=2 if parts.mo_tol or "mo/vector_irreps" in file else 1,
             eritrans_version=__version__,
             pyscf_version=pyscf.__version__,
             tol=parts.decomposition.tol,
@@ -89,6 +91,28 @@ def _write_decomposition(group: h5py.Group, decomposition: Decomposition) -> Non
     )
 
 
+def _write_irreps(file: h5py.File, parts: Parts) -> None:
+    if (group := parts.hamiltonian.group) is None:
+        return
+    _put_text(file["molecule"], "point_group", group.name)
+    tables: dict[str, Ints | None] = {
+        "scf/irreps": parts.orbitals.irreps,
+        "cholesky/irreps": parts.decomposition.irreps,
+        "mo/vector_irreps": parts.mo[0].irreps,
+    }
+    for suffix, stored in zip(SUFFIXES, parts.hamiltonian.irreps or (), strict=False):
+        tables[f"mo/irreps{suffix}"] = stored
+    for name, irreps in tables.items():
+        if irreps is not None:
+            _put(file, name, np.array(group.irreps, dtype="S")[irreps])
+
+
+def _put_text(group: h5py.Group, name: str, text: str) -> None:
+    """An attribute of fixed length, so that the checksum of the group's header covers it."""
+    data = text.encode()
+    group.attrs.create(name, data, dtype=h5py.string_dtype(length=len(data)))
+
+
 def _put(group: h5py.Group, name: str, data: Any) -> None:
     group.create_dataset(name, data=data, fletcher32=np.size(data) > 0)
 
@@ -98,9 +122,7 @@ def _write_molecule(group: h5py.Group, record: MoleculeRecord) -> None:
         charge=record.charge, multiplicity=record.multiplicity, cartesian=record.cartesian
     )
     if record.basis_name:
-        # Of fixed length, so that the checksum of the group's header covers it.
-        name = record.basis_name.encode()
-        group.attrs.create("basis_name", name, dtype=h5py.string_dtype(length=len(name)))
+        _put_text(group, "basis_name", record.basis_name)
     _put(group, "symbols", np.array(record.symbols, dtype="S"))
     _put(group, "coordinates", record.coordinates)
     for key, text in (("basis", record.basis), ("ecp", record.ecp)):

@@ -1,5 +1,6 @@
 """D2h and its subgroups in their standard frames, with the irreps in PySCF's order."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -16,6 +17,9 @@ class PointGroup:
     name: str
     generators: tuple[Operation, ...]
     irreps: tuple[str, ...]
+
+    def names(self, irreps: Iterable[int]) -> list[str]:
+        return [self.irreps[irrep] for irrep in irreps]
 
 
 GROUPS = {

@@ -26,6 +26,7 @@ def calculate(plan: Plan, checkpoint: Checkpoint) -> Parts:
     """Everything for the file. Without an MO tolerance, its vectors are made as they are read."""
     context, hcore = plan.context, _core_hamiltonian(plan)
     ao = decompose_molecule(plan.mol, plan.tol, context, checkpoint)
+    ao = replace(ao, irreps=None)
     context.reserve(plan.scf_space(ao.width, context.threads), "the SCF")
     orbitals = _orbitals(plan, hcore, ao, checkpoint)
     coeffs, cores = active.split_orbitals(orbitals, plan.space)

@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -247,4 +247,7 @@ class Checkpoint:
         )
 
     def save_orbitals(self, orbitals: Orbitals) -> None:
-        self._save("orbitals", **asdict(orbitals))
+        """Without their group, which is one of the inputs."""
+        values = {each.name: getattr(orbitals, each.name) for each in fields(orbitals)}
+        del values["group"]
+        self._save("orbitals", **{key: x for key, x in values.items() if x is not None})

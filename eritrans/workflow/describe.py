@@ -33,6 +33,8 @@ def describe_result(path: Path, mol: Mole, parts: Parts) -> dict[str, Any]:
         "mo_error": parts.mo_error,
         "reference": orbitals.reference,
         "x2c": orbitals.x2c,
+        "point_group": orbitals.group.name if orbitals.group else None,
+        "occupations": orbitals.occupations(),
         "orbitals": orbitals.source,
         "scf_energy": orbitals.energy,
         "norb": hamiltonian.coeff[0].shape[1],
