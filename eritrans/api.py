@@ -1,6 +1,6 @@
 """The functions that Python users call. They check arguments and leave the work to others."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import fields
 from functools import partial
@@ -96,15 +96,11 @@ def transform(
         if mo_tol is not None:
             mo_tol = check_tol(mo_tol)
             check_same(context.comm, mo_tol, "tolerance")
-            need = partial(
-                workspace.mo_decomposition, MoEstimate.of(mol, coeff.shape[1], 1, mo_tol)
-            )
+            symmetry = _symmetry(mol, 1e-6 * mo_tol)
+            mo_size = MoEstimate.of(mol, coeff.shape[1], 1, mo_tol, symmetry)
+            need = partial(workspace.mo_decomposition, mo_size)
             context.check_memory(context.fit_threads(need), "this transformation")
-            return Factor(
-                decompose_mo(
-                    mol, [coeff], mo_tol, context, symmetry=_symmetry(mol, 1e-6 * mo_tol)
-                ).sets[0]
-            )
+            return Factor(decompose_mo(mol, [coeff], mo_tol, context, symmetry=symmetry).sets[0])
         size = estimate(mol, tol)
 
         def space(threads: int) -> int:
@@ -144,6 +140,8 @@ def run(
     cartesian: bool | None = None,
     x2c: bool | None = None,
     reference: str | None = None,
+    symmetry: str | bool | None = None,
+    occupations: str | Mapping[str, Any] | None = None,
     mo_coeff: ArrayLike | None = None,
     frozen_core: int | str | None = None,
     active: tuple[int, int] | None = None,
@@ -171,6 +169,9 @@ def run(
         x2c: Use the spin-free X2C one-electron Hamiltonian. A mean-field or CASSCF object
             brings its own, which this must not contradict.
         reference: "rhf", "rohf" or "uhf". The default is RHF for singlets, else ROHF.
+        symmetry: "auto", or D2h or one of its subgroups. Unless orbitals are given, the molecule
+            is turned and made exactly symmetric, and the file holds the new coordinates.
+        occupations: The electrons in some irreps, like {"A1": 6, "B1": (1, 0)} or "A1=6,B1=1/0".
         mo_coeff: Orthonormal orbitals to use in place of an SCF's, occupied ones first.
         frozen_core: "auto", or how many of the lowest orbitals to fold into the core.
         active: (electrons, orbitals) to store. A CASSCF object's own space is the default.

@@ -89,6 +89,16 @@ def _acene(rings):
     return _atoms("C" * len(carbons) + "H" * len(hydrogens), carbons + hydrogens)
 
 
+def _fullerene(pentagon=1.458, between=1.401):
+    """C60: an icosahedron with its corners cut off, which leaves two lengths of bond."""
+    golden = (1 + np.sqrt(5)) / 2
+    signs = product((1, -1), (1, -1), range(3))
+    corners = [np.roll([0, a, b * golden], turn) for a, b, turn in signs]  # edges of length 2
+    edge = 2 * pentagon + between
+    edges = [(p, q) for p, q in product(corners, corners) if abs(np.linalg.norm(p - q) - 2) < 0.1]
+    return _atoms("C" * 60, [(edge * p + pentagon * (q - p)) / 2 for p, q in edges])
+
+
 def _ammonia(length=1.012, angle=106.7):
     cosine = np.cos(np.radians(angle))
     dihedral = np.degrees(np.arccos(cosine / (1 + cosine)))  # makes the three angles equal
@@ -146,6 +156,7 @@ def molecules():
         ),
         "benzene": _acene(1),
         "naphthalene": _acene(2),
+        "c60": _fullerene(),
         "decane": alkane(10),
         "water8": water_cluster(8),
     }
@@ -162,7 +173,7 @@ def xyz_text(atoms, comment):
 
 def files():
     """The text of every file, by its name."""
-    titles = {"hf": "hydrogen fluoride", "water8": "water octamer"}
+    titles = {"hf": "hydrogen fluoride", "water8": "water octamer", "c60": "buckminsterfullerene"}
     return {
         f"{stem}.xyz": xyz_text(atoms, titles.get(stem, stem.replace("_", " ")))
         for stem, atoms in molecules().items()

@@ -32,6 +32,7 @@ BONDS = {
     },
     "benzene": {"CC": (6, 1.40), "CH": (6, 1.08)},
     "naphthalene": {"CC": (11, 1.40), "CH": (8, 1.08)},
+    "c60": {"CC": (90, 1.44)},  # sixty of 1.46 and thirty of 1.40
     "decane": {"CC": (9, 1.53), "CH": (22, 1.09)},
     "water8": {"HO": (16, 0.96)},
 }

@@ -97,6 +97,16 @@ def _active(context: click.Context, option: click.Parameter, text: str | None) -
     help="[default: rhf for singlets, else rohf]",
 )
 @click.option(
+    "--symmetry",
+    metavar="auto|GROUP",
+    help="Turn and symmetrize the molecule, and work in D2h or a subgroup.  [default: none]",
+)
+@click.option(
+    "--occupations",
+    metavar="IRREP=N,...",
+    help="With --symmetry, the electrons in some irreps: Ag=6,B2g=1/0 (alpha/beta).",
+)
+@click.option(
     "--frozen-core",
     metavar="auto|N",
     callback=_number_or("auto"),

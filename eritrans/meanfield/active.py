@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -148,6 +148,12 @@ def fold_core(
         group=orbitals.group,
         irreps=stored_irreps(orbitals, frozen, coeff[0].shape[1]),
     )
+
+
+def without_forbidden(hamiltonian: Hamiltonian) -> Hamiltonian:
+    """With zeros in place of the rounding that ``hcore`` has between irreps."""
+    sets = zip(hamiltonian.hcore, hamiltonian.irreps or (), strict=True)
+    return replace(hamiltonian, hcore=[np.where(x[:, None] == x, h, 0.0) for h, x in sets])
 
 
 def warn_of_split_level(orbitals: Orbitals, space: ActiveSpace) -> None:

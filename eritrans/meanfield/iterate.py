@@ -16,7 +16,9 @@ from pyscf.scf import stability
 
 from eritrans._types import Floats, MeanField, Mole
 from eritrans.errors import EritransWarning
+from eritrans.meanfield.adapted import Symmetry, lower_symmetric_orbitals
 from eritrans.meanfield.orbitals import Orbitals
+from eritrans.runtime.frontend import option
 
 # J and K of a density, with the keywords of ``build_jk``.
 Build: TypeAlias = Callable[..., tuple[Floats, Floats]]
@@ -39,6 +41,7 @@ class Iterations:
     Args:
         leading: How many vectors enter every build of K; None for all.
         gradient: The norm of the orbital gradient that counts as converged.
+        symmetry: The group that the orbitals keep.
     """
 
     def __init__(
@@ -50,9 +53,10 @@ class Iterations:
         report: Report,
         leading: int | None,
         gradient: float,
+        symmetry: Symmetry | None = None,
     ) -> None:
         self._reference, self._build, self._report = reference, build, report
-        self._leading = leading
+        self._leading, self._symmetry = leading, symmetry
         self._gradient = gradient
         self._trailing: Floats | float = 0.0
         self._last_gradient = math.inf
@@ -62,7 +66,7 @@ class Iterations:
         self._lowest: tuple[float, Any, Any] = math.inf, None, None
         mol = mol.copy()
         mol.verbose, mol.symmetry = 0, False
-        self._mf = mf = _SOLVERS[reference](mol)
+        self._mf = mf = symmetry.solver(mol, reference) if symmetry else _SOLVERS[reference](mol)
         if unused := mf.__dict__.pop("_chkfile", None):
             unused.close()
         self._hcore = hcore
@@ -74,6 +78,8 @@ class Iterations:
         """DIIS, and if that fails PySCF's second-order solver. None if both do."""
         mf: MeanField = self._mf
         mf.kernel(guess)
+        # UHF for a singlet is asked for to break the spin symmetry, which DIIS seldom does.
+        singlet = self._reference == "uhf" and mf.mol.spin == 0
         if not mf.converged:
             mf = self._second_order(*self._lowest[1:])
             if mf.converged:
@@ -85,12 +91,12 @@ class Iterations:
                 )
         else:
             mf.mo_energy, mf.mo_coeff = mf.canonicalize(mf.mo_coeff, mf.mo_occ, self._fock)
-            # UHF for a singlet is asked for to break the spin symmetry, which DIIS seldom does.
-            singlet = self._reference == "uhf" and mf.mol.spin == 0
             if singlet and (downhill := self._lower_orbitals(mf)) is not None:
                 mf = self._second_order(downhill, mf.mo_occ)
         if not mf.converged:
             return None
+        if singlet and self._symmetry:
+            self._warn_of_broken_symmetry(mf, self._symmetry)
         return Orbitals(
             reference=self._reference,
             mo_coeff=np.array(mf.mo_coeff),
@@ -102,6 +108,8 @@ class Iterations:
         )
 
     def _get_jk(self, mol: Mole, dm: Floats, *args: Any, **kwargs: Any) -> tuple[Floats, Floats]:
+        if self._symmetry:  # rounding, as in a first guess, would cost K its blocks
+            dm = self._symmetry.symmetric_part(dm)
         if self._leading is None:
             return self._build(dm)
         rough = self._last_gradient > _SINGLE_ABOVE
@@ -148,9 +156,22 @@ class Iterations:
         if np.all(mf.mo_occ):
             return None
         self._leading = None
+        if self._symmetry:
+            return lower_symmetric_orbitals(mf)
         test = getattr(stability, f"{self._reference}_internal")
         coeff, stable = test(mf, with_symmetry=False, return_status=True)
         return None if stable else coeff
+
+    def _warn_of_broken_symmetry(self, mf: MeanField, symmetry: Symmetry) -> None:
+        """The spins of a stretched bond usually part on atoms that the group makes equal."""
+        self._symmetry = None
+        if not symmetry.occupations and self._lower_orbitals(mf) is not None:
+            warnings.warn(
+                f"A UHF solution of lower energy breaks {symmetry.group.name}, which this one "
+                f"keeps. To reach it, name a subgroup with {option('symmetry')}, or use none.",
+                EritransWarning,
+                stacklevel=2,
+            )
 
     def _second_order(self, coeff: Floats | None, occ: Floats) -> MeanField:
         mf = self._mf

@@ -10,6 +10,7 @@ from eritrans._types import Floats, Mole
 from eritrans.errors import CalculationError
 from eritrans.factor.cholesky import Cholesky
 from eritrans.meanfield import jk
+from eritrans.meanfield.adapted import Symmetry
 from eritrans.meanfield.iterate import Iterations
 from eritrans.meanfield.orbitals import Orbitals
 from eritrans.runtime.threads import library_threads
@@ -25,12 +26,14 @@ def solve_scf(
     hcore: Floats,
     guess: Floats | None,
     on_cycle: Callable[[Floats], None],
+    symmetry: Symmetry | None = None,
 ) -> Orbitals:
     """Converge the SCF, or raise.
 
     Args:
         guess: A density to start from.
         on_cycle: Told each iteration's density, on the root process.
+        symmetry: The group that the orbitals are to keep.
     """
     context, comm, cycles = cholesky.context, cholesky.context.comm, count(1)
     mol: Mole = cholesky.mol
@@ -53,7 +56,11 @@ def solve_scf(
     with context.phase("scf") as advance, library_threads(blas=threads, openmp=threads):
         found = None
         if comm.rank == 0:
-            found = Iterations(mol, reference, hcore, build, report, leading, gradient).run(guess)
+            kept = symmetry if symmetry and symmetry.aos.order > 1 else None
+            found = Iterations(mol, reference, hcore, build, report, leading, gradient, kept).run(
+                guess
+            )
+            found = symmetry.labelled(found) if symmetry and found else found
         while build() is not None:
             pass
         orbitals = comm.bcast_from_root(lambda: found)

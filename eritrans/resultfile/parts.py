@@ -13,7 +13,7 @@ class Parts:
     """The numbers of a result.
 
     Attributes:
-        mo: The vectors of each spin that is stored. They have ``irreps`` if a symmetry was asked for.
+        mo: The vectors of each spin that is stored. They have ``irreps`` if the run used a group.
         ao: The AO vectors, if they are stored.
         mo_error: The bound on the MO integrals' error if ``mo`` has one, else an estimate. The
             first release wrote neither.

@@ -3,6 +3,8 @@
 from contextlib import nullcontext
 from dataclasses import replace
 
+import numpy as np
+
 from eritrans._types import Floats
 from eritrans.factor.cholesky import Cholesky
 from eritrans.factor.decompose import decompose_molecule
@@ -25,13 +27,15 @@ from eritrans.workflow.plan import Plan
 def calculate(plan: Plan, checkpoint: Checkpoint) -> Parts:
     """Everything for the file. Without an MO tolerance, its vectors are made as they are read."""
     context, hcore = plan.context, _core_hamiltonian(plan)
-    ao = decompose_molecule(plan.mol, plan.tol, context, checkpoint)
-    ao = replace(ao, irreps=None)
-    context.reserve(plan.scf_space(ao.width, context.threads), "the SCF")
+    ao = decompose_molecule(plan.mol, plan.tol, context, checkpoint, plan.blocks)
+    if plan.symmetry is None:
+        ao = replace(ao, irreps=None)
+    widths = ao.width, ao.orbits.count
+    context.reserve(plan.scf_space(ao.orbits.count, context.threads), "the SCF")
     orbitals = _orbitals(plan, hcore, ao, checkpoint)
     coeffs, cores = active.split_orbitals(orbitals, plan.space)
     active.warn_of_split_level(orbitals, plan.space)
-    decomposition, width, saved = Decomposition.of(ao), ao.width, ao if plan.save_ao else None
+    decomposition, saved = Decomposition.of(ao), ao if plan.save_ao else None
     if plan.mo_tol is None:
         with context.phase("scf", shown=False):
             fields = None if cores is None else build_jk(ao, cores)
@@ -48,12 +52,17 @@ def calculate(plan: Plan, checkpoint: Checkpoint) -> Parts:
             context,
             cores,
             checkpoint,
+            plan.blocks,
             occupied=plan.mol.nelec[0] - plan.space.frozen,
         )
         mo, error = bounded.sets, float(bounded.sets[0].residual[-1])
+        if plan.blocks and plan.blocks.order == 1:
+            mo = [replace(each, irreps=np.zeros(each.rank, dtype=np.intp)) for each in mo]
         hamiltonian = active.fold_core(orbitals, plan.space, bounded.fields)
         orbitals = replace(orbitals, energy=active.determinant_energy(hamiltonian, mo))
-    context.reserve(plan.write_space(width, context.threads), "the transformation")
+    if plan.symmetry:
+        hamiltonian = active.without_forbidden(hamiltonian)
+    context.reserve(plan.write_space(*widths, context.threads), "the transformation")
     return Parts(orbitals, hamiltonian, decomposition, mo, saved, error)
 
 
@@ -76,10 +85,12 @@ def _orbitals(plan: Plan, hcore: Floats, cholesky: Cholesky, checkpoint: Checkpo
             if plan.expected is not None:
                 warn_of_disagreement(plan.expected, given, cholesky)
         return given
-    orbitals = checkpoint.saved_orbitals()
+    orbitals, symmetry = checkpoint.saved_orbitals(), plan.symmetry
     if orbitals is None:
         guess = checkpoint.saved_density()
-        orbitals = solve_scf(cholesky, plan.reference, hcore, guess, checkpoint.save_density)
+        orbitals = solve_scf(
+            cholesky, plan.reference, hcore, guess, checkpoint.save_density, symmetry
+        )
         orbitals = replace(orbitals, x2c=plan.x2c, custom=not has_default_constants(plan.mol))
         checkpoint.save_orbitals(orbitals)
-    return orbitals
+    return replace(orbitals, group=symmetry.group if symmetry else None)

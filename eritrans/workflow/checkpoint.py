@@ -21,6 +21,7 @@ from eritrans.errors import InputError
 from eritrans.factor.pivots import Pivots
 from eritrans.factor.tiles import Round
 from eritrans.factor.vectors import Saved
+from eritrans.meanfield.adapted import Symmetry
 from eritrans.meanfield.orbitals import Orbitals
 from eritrans.resultfile.molecule import MoleculeRecord
 from eritrans.runtime.blocks import allocate
@@ -48,10 +49,19 @@ def checkpoint_bytes(folder: Path) -> int:
 
 
 def fingerprint(
-    mol: Mole, record: MoleculeRecord, tol: float, reference: str, *, x2c: bool
+    mol: Mole,
+    record: MoleculeRecord,
+    tol: float,
+    reference: str,
+    symmetry: Symmetry | None,
+    *,
+    x2c: bool,
 ) -> dict[str, Any]:
     """Everything that the saved work depends on, under the names that a refusal uses."""
+    fixed = symmetry.occupations if symmetry else {}
     return {
+        # First, since the geometry follows from it.
+        "point group": symmetry.group.name if symmetry else None,
         "geometry": [record.symbols, record.coordinates.tolist()],
         "basis": [record.basis, record.ecp, record.cartesian],
         "charge or multiplicity": [record.charge, record.multiplicity],
@@ -59,6 +69,7 @@ def fingerprint(
         "tolerance": tol,
         "omega": record.omega,
         "reference": reference,
+        "choice of occupations": {name: list(count) for name, count in fixed.items()},
         "Hamiltonian (X2C or not)": x2c,
         "version of eritrans or PySCF": [__version__, pyscf.__version__],
     }

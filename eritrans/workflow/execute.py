@@ -21,8 +21,10 @@ from eritrans.workflow.calculate import calculate
 from eritrans.workflow.checkpoint import Checkpoint, fingerprint
 from eritrans.workflow.describe import describe_result
 from eritrans.workflow.plan import Plan
+from eritrans.workflow.symmetrize import suggestion, with_notes
 
 _WORTH_KEEPING = 60.0  # seconds of work whose checkpoint outlives an error
+_LONG = 10.0  # seconds, after which a point group that was not used is worth a mention
 
 
 def execute(plan: Plan) -> dict[str, Any]:
@@ -30,7 +32,7 @@ def execute(plan: Plan) -> dict[str, Any]:
     context, comm = plan.context, plan.context.comm
     start = time.perf_counter()
     record = record_of(plan.mol, plan.input_facts.get("basis", ""))
-    inputs = fingerprint(plan.mol, record, plan.tol, plan.reference, x2c=plan.x2c)
+    inputs = fingerprint(plan.mol, record, plan.tol, plan.reference, plan.symmetry, x2c=plan.x2c)
     check_same(comm, (inputs, plan.space, plan.save_ao, plan.mo_tol), "input")
     plan.check()
     checkpoint = Checkpoint(plan.folder, inputs, comm)
@@ -42,9 +44,11 @@ def execute(plan: Plan) -> dict[str, Any]:
         comm.bcast_from_root(lambda: check_output(plan.output, force=plan.force))
         stack.enter_context(_checkpointing(plan, checkpoint))
         summary = _write(plan, record, calculate(plan, checkpoint))
+    missed = not (plan.symmetry or plan.given) and time.perf_counter() - start > _LONG
+    notes = comm.bcast_from_root(lambda: suggestion(plan.mol) if missed else [])
     return (
         summary
-        | plan.input_facts
+        | with_notes(plan.input_facts, notes)
         | {
             "file_size": comm.bcast_from_root(lambda: plan.output.stat().st_size),
             "integrals": kernel_name(),

@@ -1,6 +1,6 @@
 """The options of a run as the user gave them, from Python or from the command line."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,8 @@ class Options:
     cartesian: bool | None = None
     x2c: bool | None = None
     reference: str | None = None
+    symmetry: str | bool | None = None
+    occupations: str | Mapping[str, Any] | None = None
     mo_coeff: Any = None
     frozen_core: int | str | None = None
     active: tuple[int, int] | None = None

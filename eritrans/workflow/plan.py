@@ -14,6 +14,7 @@ from eritrans.factor.estimate import Estimate, MoEstimate, estimate
 from eritrans.factor.mo.floor import check_reachable
 from eritrans.factor.storage import PROBE_BATCH
 from eritrans.meanfield.active import ActiveSpace, split_orbitals
+from eritrans.meanfield.adapted import Symmetry
 from eritrans.meanfield.agreement import Expected
 from eritrans.meanfield.hcore import x2c_space
 from eritrans.meanfield.orbitals import Orbitals
@@ -21,6 +22,7 @@ from eritrans.runtime import blocks, memory
 from eritrans.runtime.context import Context
 from eritrans.runtime.frontend import option
 from eritrans.runtime.outputs import check_disk, check_output
+from eritrans.symmetry.aos import AoSymmetry
 from eritrans.workflow.checkpoint import checkpoint_bytes, checkpoint_folder
 from eritrans.workflow.describe import describe_molecule
 
@@ -32,6 +34,7 @@ class Plan:
     Attributes:
         given: The user's orbitals, if the run is not to make its own.
         expected: What the PySCF object that they came from makes of them.
+        symmetry: The group whose blocks are used. ``given`` may have irreps without it.
         scratch: The user's scratch folder, if one was named.
         input_facts: What the summary says of the input.
     """
@@ -46,20 +49,26 @@ class Plan:
     expected: Expected | None = None
     x2c: bool = False
     mo_tol: float | None = None
+    symmetry: Symmetry | None = None
     scratch: Path | None = None
     save_ao: bool = False
     force: bool = False
     resume: bool = False
     input_facts: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def blocks(self) -> AoSymmetry | None:
+        return self.symmetry.aos if self.symmetry else None
+
     @cached_property
     def size(self) -> Estimate:
-        return estimate(self.mol, self.tol)
+        return estimate(self.mol, self.tol, symmetry=self.blocks)
 
     @cached_property
     def mo_size(self) -> MoEstimate | None:
         sets = 2 if self.reference == "uhf" else 1
-        return MoEstimate.of(self.mol, self.norb, sets, self.mo_tol) if self.mo_tol else None
+        tol = self.mo_tol
+        return MoEstimate.of(self.mol, self.norb, sets, tol, self.blocks) if tol else None
 
     @property
     def rank(self) -> int:
@@ -91,17 +100,18 @@ class Plan:
     def scf_space(self, width: int, threads: int) -> int:
         return workspace.scf(self.mol, self.reference, width, threads)
 
-    def write_space(self, width: int, threads: int) -> int:
+    def write_space(self, pairs: int, orbits: int, threads: int) -> int:
+        width = pairs if self.save_ao else orbits
         return workspace.writing(self.size.nao, self.norb, width, threads, save_ao=self.save_ao)
 
     def work_space(self) -> int:
         """The most that any phase needs beyond today's process, with all vectors on disk."""
 
         def need(threads: int) -> int:
-            pairs = self.size.pairs
+            pairs, orbits = self.size.pairs, self.size.orbits
             # The SCF leaves behind the modules that PySCF imports on the way.
-            writing = self.write_space(pairs, threads) + 20 * memory.MB
-            later = max(self.scf_space(pairs, threads), writing, self.hcore_space())
+            writing = self.write_space(pairs, orbits, threads) + 20 * memory.MB
+            later = max(self.scf_space(orbits, threads), writing, self.hcore_space())
             if self.mo_size:
                 later = max(
                     later, workspace.mo_decomposition(self.mo_size, threads) + 20 * memory.MB
@@ -114,6 +124,7 @@ class Plan:
         """What a dry run reports. Memory is for each process, and sizes are in bytes."""
         least = self.context.least_memory(self.work_space())
         vectors = self.vector_bytes() // self.context.comm.size
+        group = self.given.group if self.given else self.symmetry and self.symmetry.group
         nalpha, nbeta = (int(count) - self.space.frozen for count in self.mol.nelec)
         return (
             describe_molecule(self.mol)
@@ -124,6 +135,7 @@ class Plan:
                 "mo_tol": self.mo_tol,
                 "reference": self.reference,
                 "x2c": self.x2c,
+                "point_group": group.name if group else None,
                 "norb": self.norb,
                 "frozen": self.space.frozen,
                 "nalpha": nalpha,

@@ -15,6 +15,7 @@ from eritrans.runtime.outputs import as_path
 from eritrans.workflow.options import Options
 from eritrans.workflow.plan import Plan
 from eritrans.workflow.source import is_path, resolve_source
+from eritrans.workflow.symmetrize import symmetrize
 
 _OTHER_FORMAT = re.compile(
     r"fcidump(?!.*\.(h5|hdf5?)$)|\.(dump|molden|trexio|xyz|json|np[yz]|txt|csv|fchk)$",
@@ -30,6 +31,10 @@ def prepare(given: Any, output: Any, options: Options) -> Plan:
     with context.comm.abort_on_error():
         tol, output = check_tol(options.tol), as_path(output)
         source = resolve_source(given, options, context.comm)
+        mo_tol = None if options.mo_tol is None else check_tol(options.mo_tol)
+        # Large coefficients magnify whatever the integrals lack of the symmetry.
+        exactness = min(tol, 1e-6 * mo_tol) if mo_tol else tol
+        source, symmetry = symmetrize(source, options, exactness, context.comm)
         if is_path(given):
             _refuse_inputs(output, [given, options.basis, options.ecp])
         _warn_of_misleading_name(output)
@@ -46,7 +51,8 @@ def prepare(given: Any, output: Any, options: Options) -> Plan:
             given=source.orbitals,
             expected=source.expected,
             x2c=source.x2c,
-            mo_tol=None if options.mo_tol is None else check_tol(options.mo_tol),
+            mo_tol=mo_tol,
+            symmetry=symmetry,
             scratch=None if options.scratch is None else context.scratch,
             save_ao=bool(options.save_ao),
             force=options.force,

@@ -7,13 +7,14 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from pyscf import ao2mo, gto, scf
+from pyscf import ao2mo, gto, scf, symm
 from support import ROOT, converged, invoke, molecule
 
 import eritrans
 
 VERSION_1 = ROOT / "tests" / "data" / "format-1.h5"
 VERSION_2 = ROOT / "tests" / "data" / "format-2.h5"
+SYMMETRIC = ROOT / "tests" / "data" / "format-2-symmetry.h5"
 
 
 @pytest.fixture
@@ -81,20 +82,34 @@ def test_a_version_2_file_that_lost_its_promise(tmp_path, lost):
     assert all(word in message for word in ["damaged", "missing", *lost])
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_the_manual_lists_exactly_what_is_written(tmp_path, monkeypatch, version):
+def test_a_file_with_a_point_group_opens_whole():
+    mol = molecule("N 0 0 0; H 0 0.8 0.6; H 0 -0.8 0.6", "sto-3g", spin=1, symmetry=True)
+    mf = converged(scf.UHF(mol))
+    with eritrans.open(SYMMETRIC) as result:
+        names = [[symm.irrep_id2name("C2v", x) for x in spin[1:]] for spin in mf.orbsym]
+        assert [result.irreps, result.irreps_beta] == names
+        assert np.abs(result.ao.eri() - mol.intor("int2e")).max() <= result.ao.tol == 1e-7
+        assert np.abs(result.mo.eri() - ao2mo.full(mol.intor("int2e"), result.coeff)).max() < 1e-6
+        assert abs(result.scf_energy - mf.e_tot) < 1e-6
+
+
+@pytest.mark.parametrize("symmetry", [None, "auto"])
+@pytest.mark.parametrize("mo_tol", [None, 1e-6])
+def test_the_manual_lists_exactly_what_is_written(tmp_path, monkeypatch, mo_tol, symmetry):
     monkeypatch.setattr("eritrans.factor.vectors._WORTH_SAVING", 0)
-    mf = converged(scf.UHF(molecule()).x2c())
-    eritrans.run(mf, tmp_path / "out.h5", save_ao=True, mo_tol=1e-6 if version == 2 else None)
+    mf = converged(scf.UHF(molecule(symmetry=bool(symmetry))).x2c())
+    eritrans.run(mf, tmp_path / "out.h5", save_ao=True, mo_tol=mo_tol, symmetry=symmetry)
     with h5py.File(tmp_path / "out.h5") as file:
-        assert file.attrs["format_version"] == version
+        assert file.attrs["format_version"] == (2 if mo_tol or symmetry else 1)
         nodes = [file]
         file.visititems(lambda name, node: nodes.append(node))
         written = {node.name for node in nodes if isinstance(node, h5py.Dataset)}
         assert all(file[name].fletcher32 for name in written if file[name].shape)
         written |= {f"{node.name}@{key}" for node in nodes for key in node.attrs}
     rows = re.findall(r"^\| `(/[^`]*)` \|(.*)", (ROOT / "docs" / "format.md").read_text(), re.M)
-    assert written == {name for name, text in rows if f"version {3 - version} only" not in text}
+    absent = "without `--mo-tol`:" if mo_tol else "with `--mo-tol`:"
+    listed = {name for name, text in rows if absent not in text}
+    assert written == {x for x in listed if symmetry or not re.search("irreps|point_group", x)}
 
 
 def test_pyscf_alone_rebuilds_the_same_aos(tmp_path):
