@@ -74,14 +74,14 @@ class Symmetry:
         )
 
 
-def lower_symmetric_orbitals(mf: MeanField) -> Any:
-    """Orbitals of lower energy in the same irreps, if the solution is a saddle point among those.
+def lower_orbitals(mf: MeanField, *, keep_group: bool) -> Any:
+    """Orbitals of lower energy, if a symmetry-adapted solution is a saddle point.
 
     PySCF's own test starts alike in both spins when it keeps the group, and would miss a way down
     that sets them apart.
     """
     newton = mf.newton()
-    _, hessian, diagonal = newton.gen_g_hop(mf.mo_coeff, mf.mo_occ)
+    _, hessian, diagonal = newton.gen_g_hop(mf.mo_coeff, mf.mo_occ, with_symmetry=keep_group)
     allowed = np.flatnonzero(diagonal)
     if not len(allowed):
         return None
@@ -92,14 +92,12 @@ def lower_symmetric_orbitals(mf: MeanField) -> Any:
         return out
 
     gaps = diagonal[allowed]
-    start = np.random.default_rng(0).normal(size=(min(3, len(gaps)), len(gaps)))
-    start /= (gaps - gaps.min() + 0.1) ** 2
+    start = np.random.default_rng(0).normal(size=len(gaps)) / (gaps - gaps.min() + 0.1) ** 2
     values, vectors = lib.davidson1(
         lambda xs: [hessian(whole(x))[allowed] for x in xs],
-        list(start),
+        [start],
         lib.make_diag_precond(gaps),
         tol=1e-6,
-        nroots=len(start),
         verbose=0,
     )[1:]
     if values[0] >= _UNSTABLE:

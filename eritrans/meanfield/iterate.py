@@ -16,7 +16,7 @@ from pyscf.scf import stability
 
 from eritrans._types import Floats, MeanField, Mole
 from eritrans.errors import EritransWarning
-from eritrans.meanfield.adapted import Symmetry, lower_symmetric_orbitals
+from eritrans.meanfield.adapted import Symmetry, lower_orbitals
 from eritrans.meanfield.orbitals import Orbitals
 from eritrans.runtime.frontend import option
 
@@ -157,15 +157,15 @@ class Iterations:
             return None
         self._leading = None
         if self._symmetry:
-            return lower_symmetric_orbitals(mf)
+            return lower_orbitals(mf, keep_group=True)
         test = getattr(stability, f"{self._reference}_internal")
         coeff, stable = test(mf, with_symmetry=False, return_status=True)
         return None if stable else coeff
 
     def _warn_of_broken_symmetry(self, mf: MeanField, symmetry: Symmetry) -> None:
         """The spins of a stretched bond usually part on atoms that the group makes equal."""
-        self._symmetry = None
-        if not symmetry.occupations and self._lower_orbitals(mf) is not None:
+        self._symmetry = self._leading = None
+        if not symmetry.occupations and lower_orbitals(mf, keep_group=False) is not None:
             warnings.warn(
                 f"A UHF solution of lower energy breaks {symmetry.group.name}, which this one "
                 f"keeps. To reach it, name a subgroup with {option('symmetry')}, or use none.",

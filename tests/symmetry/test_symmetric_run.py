@@ -65,6 +65,14 @@ def assert_sound(bound, name):
         return result.mol
 
 
+def assert_the_least_limit_is_kept(*job):
+    refused = spawn(*job, "--threads", 2, "--max-memory", "50MB")
+    least = int(re.search(r"Raise --max-memory to at least (\d+) MB", refused.stderr)[1])
+    tight = spawn(*job, "--threads", 2, "--max-memory", least, "--json")
+    assert tight.returncode == 0, tight.stderr
+    assert json.loads(tight.stdout)["peak_memory"] <= least * 10**6
+
+
 @pytest.mark.parametrize("name", GROUPS)
 def test_each_group(name):
     mol = molecule(str(MOLECULES / "ethylene.xyz"), "sto-3g")
@@ -310,13 +318,14 @@ def test_resume(stop, last, monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
 @pytest.mark.parametrize("more", [["--save-ao"], ["--mo-tol", 1e-5]])
 def test_the_least_limit_is_named_and_kept(more):
-    job = [*ETHYLENE, "--basis", "cc-pvdz", "--threads", 2, *more]
-    refused = spawn(*job, "--max-memory", "50MB")
-    least = int(re.search(r"Raise --max-memory to at least (\d+) MB", refused.stderr)[1])
-    tight = spawn(*job, "--max-memory", least, "--json")
-    assert tight.returncode == 0, tight.stderr
-    assert json.loads(tight.stdout)["peak_memory"] <= least * 10**6
+    assert_the_least_limit_is_kept(*ETHYLENE, "--basis", "cc-pvdz", *more)
     assert_sound(1e-5 if "--mo-tol" in more else 1e-3, "D2h")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
+def test_the_limit_holds_for_batches_of_every_irrep():
+    naphthalene = ["run", MOLECULES / "naphthalene.xyz", "--basis", "cc-pvdz", "--tol", 1e-4]
+    assert_the_least_limit_is_kept(*naphthalene, "--symmetry", "auto")
 
 
 @pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec: pip install mpich")
