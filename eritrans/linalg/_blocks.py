@@ -1,79 +1,113 @@
-"""The orthogonal Q = [Q_sym | Q_skew], and the block diagonalization that it gives.
+"""The orthogonal Q = [Q_0 | Q_1 | ...], and the block diagonalization that it gives.
 
-Centrosymmetry and PS-symmetry are one case: A = P A P for a permutation with P^2 = I. Each pair
-{i, p(i)} gives one column to Q_sym and one to Q_skew; each fixed point gives one to Q_sym.
+Each orbit of indices gives one column to as many irreps as it has members. Centrosymmetry and
+PS-symmetry have one generator p, so Q = [Q_sym | Q_skew]: a pair {i, p(i)} gives a column to
+both, and a fixed point gives one to Q_sym.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from functools import lru_cache
+from itertools import compress
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from eritrans._types import Floats, Ints
 from eritrans.errors import InputError
-from eritrans.linalg._arguments import as_real, as_square, require_choice
-from eritrans.linalg._symmetry import permutation_of, require_symmetry
+from eritrans.linalg._arguments import as_real, as_square
+from eritrans.linalg._involutions import InvolutionGroup
+from eritrans.linalg._symmetry import generators_of, require_known, require_symmetry
 
-Structure: TypeAlias = Literal["centro", "ps"]
+Structure: TypeAlias = Literal["centro", "ps"] | InvolutionGroup
 
-_ROOT_HALF = 0.5**0.5
+
+class _Term(NamedTuple):
+    """What one element of the group, other than the identity, adds to the columns of a Q_s."""
+
+    images: Ints
+    signs: Floats | None  # None if all are +1
+    combine: np.ufunc  # add or subtract, by the character
 
 
 @dataclass(frozen=True, eq=False)
-class Half:
-    """Q_sym or Q_skew. Column k is (e[index[k]] +- e[mirror[k]]) weight[k] / sqrt(2)."""
+class Block:
+    """Q_s for a group of order g. Column k is sum_h chi(h) P_h e[index[k]] weight[k] / sqrt(g)."""
 
     order: int
-    index: Ints  # u or v
-    mirror: Ints  # p(u) or p(v)
-    weight: Floats  # Delta / sqrt(2)
-    combine: np.ufunc  # add or subtract
+    orbits: Ints
+    index: Ints  # the orbits' representatives: u or v
+    weight: Floats  # sqrt(size / g): Delta / sqrt(2)
+    terms: tuple[_Term, ...]
+
+    @property
+    def _lengths(self) -> Floats:
+        return self.weight * (1 / (1 + len(self.terms))) ** 0.5
+
+    def signed_sums(self, x: Floats) -> Floats:
+        """Q_s^T x without the weights, along the first axis."""
+        out = x[self.index]
+        for images, signs, combine in self.terms:
+            combine(out, x[images] if signs is None else (x[images].T * signs).T, out)
+        return out
 
     def expand(self, x: Floats) -> Floats:
-        """Q x, along the first axis."""
-        scaled = (x.T * (self.weight * _ROOT_HALF)).T
+        """Q_s x, along the first axis."""
+        scaled = (x.T * self._lengths).T
         out = np.zeros((self.order, *x.shape[1:]))
         out[self.index] = scaled
-        out[self.mirror] = self.combine(out[self.mirror], scaled)
+        for images, signs, combine in self.terms:
+            out[images] = combine(out[images], scaled if signs is None else (scaled.T * signs).T)
         return out
 
     def project(self, x: Floats) -> Floats:
-        """Q^T x, along the first axis."""
-        return (self.combine(x[self.index], x[self.mirror]).T * (self.weight * _ROOT_HALF)).T
+        """Q_s^T x, along the first axis."""
+        return (self.signed_sums(x).T * self._lengths).T
 
-    def block_columns(self, column: Callable[[int], Floats]) -> Callable[[int], Floats]:
-        """Turn the columns of A into those of Q^T A Q, by (2.18) or (2.19)."""
-        index, mirror, weight, combine = self.index, self.mirror, self.weight, self.combine
-        weighted = bool((index == mirror).any())
+    def columns(self, column: Callable[[int], Floats]) -> Callable[[int], Floats]:
+        """Turn the columns of A into those of Q_s^T A Q_s, as in (2.18) and (2.19)."""
+        index, weight, signed_sums = self.index, self.weight, self.signed_sums
+        weighted = bool((weight != 1.0).any())
 
         def block_column(k: int) -> Floats:
-            whole = column(index.item(k))
-            out = combine(whole[index], whole[mirror])
+            out = signed_sums(column(index.item(k)))
             if weighted:
-                out *= weight if weight.item(k) == 1.0 else weight * _ROOT_HALF
+                out *= weight if weight.item(k) == 1.0 else weight * weight.item(k)
             return out
 
         return block_column
 
 
-def halves_of(symmetry: Structure, order: int) -> tuple[Half, Half]:
-    require_choice(symmetry, "symmetry", ("centro", "ps"))
-    p = permutation_of(symmetry, order)
-    gap = p - np.arange(order)
-    (u,), (v,) = (gap >= 0).nonzero(), (gap > 0).nonzero()
-    return (
-        Half(order, u, p[u], np.where(gap[u], 1.0, _ROOT_HALF), np.add),
-        Half(order, v, p[v], np.ones(len(v)), np.subtract),
-    )
+def blocks_of(symmetry: Structure, order: int) -> tuple[InvolutionGroup, tuple[Block, ...]]:
+    """The group that a symmetry means for matrices of this order, and each irrep's Q_s."""
+    require_known(symmetry, ("centro", "ps"))
+    return _blocks_of(symmetry, order)
+
+
+@lru_cache(maxsize=2)  # this costs more than one product with Q
+def _blocks_of(symmetry: Structure, order: int) -> tuple[InvolutionGroup, tuple[Block, ...]]:
+    generators = generators_of(symmetry, order)
+    group = InvolutionGroup(order, generators) if isinstance(symmetry, str) else symmetry
+    blocks = []
+    for characters, coefficients in zip(group.characters, group.coefficients, strict=True):
+        orbits = np.flatnonzero(coefficients[group.representatives])
+        index, terms = group.representatives[orbits], []
+        for h in range(1, group.order):
+            signs, combine = group.signs[h][index], np.add if characters[h] > 0 else np.subtract
+            mixed = signs.astype(np.float64) if (signs < 0).any() else None
+            terms.append(_Term(group.images[h][index], mixed, combine))
+        weight = np.sqrt(group.sizes[orbits] / group.order)
+        blocks.append(Block(order, orbits, index, weight, tuple(terms)))
+    return group, tuple(blocks)
 
 
 def apply_q(x: ArrayLike, *, symmetry: Structure, transpose: bool = False) -> Floats:
-    """Compute Q x, or Q^T x, by indexing: O(N) work for each column.
+    """Compute Q x, or Q^T x, by indexing: O(g N) work for each column, for a group of order g.
 
     Q = [Q_sym | Q_skew] is Q_E of (1.14) for "centro" and Q_nn of (2.6) and (2.7) for "ps". For
-    "centro" of odd order, the middle unit vector is the last column of Q_sym.
+    "centro" of odd order, the middle unit vector is the last column of Q_sym. For an
+    `InvolutionGroup`, Q has the columns of one irrep after another.
 
     Args:
         x: Shape (N,) or (N, k), with N = n^2 for "ps". The result has the same shape.
@@ -81,17 +115,21 @@ def apply_q(x: ArrayLike, *, symmetry: Structure, transpose: bool = False) -> Fl
     array = as_real(x, "x")
     if array.ndim not in (1, 2):
         raise InputError(f"x must have shape (N,) or (N, k), but has shape {array.shape}")
-    sym, skew = halves_of(symmetry, len(array))
+    _, blocks = blocks_of(symmetry, len(array))
     if transpose:
-        return np.concatenate([sym.project(array), skew.project(array)])
-    split = len(sym.index)
-    return sym.expand(array[:split]) + skew.expand(array[split:])
+        return np.concatenate([block.project(array) for block in blocks])
+    start = len(blocks[0].index)
+    out = blocks[0].expand(array[:start])
+    for block in blocks[1:]:
+        out += block.expand(array[start : start + len(block.index)])
+        start += len(block.index)
+    return out
 
 
 def block_diagonalize(
     a: ArrayLike, *, symmetry: Structure, check: bool = True
-) -> tuple[Floats, Floats]:
-    """Compute the blocks of Q^T A Q = diag(A_sym, A_skew), in O(N^2) work.
+) -> tuple[Floats, ...]:
+    """Compute the blocks of Q^T A Q = diag(A_sym, A_skew), or one for each irrep, in O(N^2) work.
 
     For "ps", with u = sym_n, v = skew_n and the perfect shuffle p,
 
@@ -105,31 +143,46 @@ def block_diagonalize(
         check: False trusts that A is finite and has the symmetry.
 
     Returns:
-        Blocks of order n (n + 1) / 2 and n (n - 1) / 2 for "ps" with N = n^2, and of order
-        ceil(N / 2) and floor(N / 2) for "centro".
+        Blocks of order n (n + 1) / 2 and n (n - 1) / 2 for "ps" with N = n^2, of order
+        ceil(N / 2) and floor(N / 2) for "centro", and of a group's ``block_orders``.
     """
     matrix = as_square(a, check=check)
-    sym, skew = halves_of(symmetry, len(matrix))
+    group, blocks = blocks_of(symmetry, len(matrix))
     if check:
         require_symmetry(matrix, symmetry)
     if matrix.flags.f_contiguous:
         matrix = matrix.T  # the same matrix, with contiguous rows
-    m, k = len(sym.index), len(skew.index)
-    if symmetry == "centro":
-        flipped = matrix[:, ::-1]
-        plus, minus = matrix[:m, :m] + flipped[:m, :m], matrix[:k, :k] - flipped[:k, :k]
+    if symmetry == "centro":  # the same sums, but slices need no gathering
+        (m, k), flipped = (len(block.index) for block in blocks), matrix[:, ::-1]
+        sums = [matrix[:m, :m] + flipped[:m, :m], matrix[:k, :k] - flipped[:k, :k]]
     else:
-        plus, minus = np.empty((m, m)), np.empty((k, k))
-        paired = np.flatnonzero(sym.index != sym.mirror)
-        skew_rows = iter(minus)
-        # Row by row, both gathers read from cache and serve both blocks.
-        for out, i, mirror in zip(plus, sym.index.tolist(), sym.mirror.tolist(), strict=True):
-            left, right = matrix[i][sym.index], matrix[i][sym.mirror]
-            np.add(left, right, out=out)
-            if i != mirror:
-                left -= right
-                left.take(paired, out=next(skew_rows), mode="clip")
-    fixed = np.flatnonzero(sym.index == sym.mirror)
-    plus[fixed] *= _ROOT_HALF
-    plus[:, fixed] *= _ROOT_HALF
-    return plus, minus
+        sums = _signed_sums(matrix, group, blocks)
+    for block, out in zip(blocks, sums, strict=True):
+        short = np.flatnonzero(block.weight != 1.0)
+        out[short] *= block.weight[short, None]
+        out[:, short] *= block.weight[short]
+    return tuple(sums)
+
+
+def _signed_sums(matrix: Floats, group: InvolutionGroup, blocks: tuple[Block, ...]) -> list[Floats]:
+    """The blocks without their weights. Row by row, one gather from cache serves them all."""
+    first = group.representatives
+    images, signs = group.images.take(first, axis=1), group.signs.take(first, axis=1)
+    signed, characters = bool((signs < 0).any()), group.characters.astype(np.float64)
+    sums = [np.empty((len(block.index),) * 2) for block in blocks]
+    gathered, combined = np.empty((2, *images.shape))
+    parts = [
+        (values, None if len(out) == len(first) else block.orbits, iter(out))
+        for values, block, out in zip(combined, blocks, sums, strict=True)
+    ]
+    for i, present in zip(first.tolist(), group.coefficients[:, first].T.tolist(), strict=True):
+        matrix[i].take(images, out=gathered, mode="clip")
+        if signed:
+            gathered *= signs
+        np.dot(characters, gathered, out=combined)
+        for values, orbits, rows in compress(parts, present):
+            if orbits is None:
+                next(rows)[:] = values
+            else:
+                values.take(orbits, out=next(rows), mode="clip")
+    return sums

@@ -1,12 +1,15 @@
 """Groups of commuting signed involutions, and the blocks that they split a matrix into."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from eritrans._types import Ints
 from eritrans.errors import InputError
+from eritrans.linalg._arguments import as_count
+
+_MOST_GENERATORS = 10  # every element is tabulated
 
 
 class InvolutionGroup:
@@ -23,6 +26,9 @@ class InvolutionGroup:
 
     Attributes:
         order: 2 to the number of generators.
+        block_orders: The order of each irrep's block.
+
+    These tables are for the package's own use, and may change:
         images: (order, n); with ``signs``, every element.
         characters: (order, order), by irrep and element.
         representatives: The least index of each orbit, ascending.
@@ -32,7 +38,16 @@ class InvolutionGroup:
             x[i] = coefficients[s, i] x[representatives[orbit[i]]].
     """
 
-    def __init__(self, n: int, generators: Sequence[tuple[ArrayLike, ArrayLike]] = ()) -> None:
+    def __init__(self, n: int, generators: Iterable[tuple[ArrayLike, ArrayLike]] = ()) -> None:
+        n = as_count(n, "n")
+        if not isinstance(generators, Iterable):
+            raise InputError("generators must be a list of pairs (images, signs).")
+        generators = list(generators)
+        if len(generators) > _MOST_GENERATORS:
+            raise InputError(
+                f"At most {_MOST_GENERATORS} generators are supported, not {len(generators)}. "
+                "Leave out those that are products of others, or use a subgroup."
+            )
         images, signs = np.arange(n)[None], np.ones((1, n), dtype=np.int8)
         characters = np.ones((1, 1), dtype=np.int8)
         for number, generator in enumerate(generators):
@@ -59,6 +74,11 @@ class InvolutionGroup:
             sums[:, images[h, first]] += characters[:, h, None] * signs[h, first]
         self.coefficients: NDArray[np.int8] = np.sign(sums).astype(np.int8)
 
+    @property
+    def block_orders(self) -> tuple[int, ...]:
+        """The order of each irrep's block. They add up to n."""
+        return tuple(np.count_nonzero(self.coefficients[:, self.representatives], axis=1).tolist())
+
     def __repr__(self) -> str:
         return f"<InvolutionGroup of order {self.order} on {len(self.orbit)} indices>"
 
@@ -73,7 +93,8 @@ def _checked(
     if (
         not image.shape == sign.shape == (n,)
         or (n and image.dtype.kind not in "iu")
-        or not ((image >= 0) & (image < n) & np.isin(sign, (1, -1))).all()
+        or sign.dtype.kind not in "iuf"
+        or not ((image >= 0) & (image < n) & (np.abs(sign) == 1)).all()
     ):
         raise InputError(
             f"Generator {number} must be a pair: {n} indices from 0 to {n - 1}, and {n} signs +-1."
@@ -81,4 +102,4 @@ def _checked(
     image = image.astype(np.intp)
     if not ((image[image] == np.arange(n)) & (sign[image] == sign)).all():
         raise InputError(f"Generator {number} is no involution: its square is not the identity.")
-    return image, sign.real.astype(np.int8)
+    return image, sign.astype(np.int8)
