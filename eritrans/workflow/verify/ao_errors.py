@@ -7,6 +7,7 @@ from eritrans.resultfile.read import Contents
 from eritrans.runtime.frontend import Advance
 from eritrans.workflow.verify import savings
 from eritrans.workflow.verify.exact import Exact, solve
+from eritrans.workflow.verify.pivots import Pivots
 from eritrans.workflow.verify.report import Report
 
 SAMPLE = 2000  # AO pairs, all of whose integrals with each other are checked
@@ -62,10 +63,12 @@ class AoErrors:
         source: "ao" or "mo" if whole vectors will come from that group; "pivots" to rebuild them.
     """
 
-    def __init__(self, contents: Contents, exact: Exact, sample: Ints, source: str) -> None:
+    def __init__(
+        self, contents: Contents, exact: Exact, pivots: Pivots, sample: Ints, source: str
+    ) -> None:
         self.exact, self.sample, self.source = exact, sample, source
-        self.pivots, self.claimed = contents.decomposition.pivots, contents.decomposition.residual
-        self._cutoff, self._depths = contents.decomposition.savings.finish_cutoff, contents.depths
+        self.pivots, self.claimed = pivots, contents.decomposition.residual
+        self._cutoff = contents.decomposition.savings.finish_cutoff
         self._sampled = np.empty((0 if source == "pivots" else len(self.pivots), len(sample)))
         self._residual = exact.diagonal.copy()
         self._history = np.full(len(self.claimed), exact.largest)
@@ -77,18 +80,24 @@ class AoErrors:
 
     def rebuild(self, lower: Floats, advance: Advance) -> None:
         """In place of ``take``: the vectors on the sample that the pivots define."""
-        exact, where = self.exact, tuple(self.sample.T)
-        self._sampled = solve(lower, exact.block(self.pivots, self.sample, advance))
-        self._sampled *= exact.kept[where]
-        if self._depths is not None:
-            self._sampled *= savings.leading(self._depths[where], len(lower))
-        self._residual = exact.diagonal[where]
-        self._history[1:] = np.maximum(
-            _subtract_squares(self._residual, self._sampled),
-            _subtract_squares(exact.diagonal[tuple(self.pivots.T)], lower.T),
-        )
+        exact, pairs, on_pivots = self.exact, self.pivots.pairs, lower.T
+        if self.pivots.order > 1:  # the factor has only one irrep's vectors on each pair
+            pairs = np.unique(pairs, axis=0)
+            on_pivots = self._vectors_on(pairs, lower, lambda *_: None)
+        largest = _subtract_squares(exact.diagonal[tuple(pairs.T)], on_pivots)
+        del on_pivots
+        self._sampled = self._vectors_on(self.sample, lower, advance)
+        self._residual = exact.diagonal[tuple(self.sample.T)]
+        self._history[1:] = np.maximum(_subtract_squares(self._residual, self._sampled), largest)
 
-    def check(self, rebuilt: savings.Rebuilt | None, report: Report, advance: Advance) -> None:
+    def _vectors_on(self, pairs: Ints, lower: Floats, advance: Advance) -> Floats:
+        vectors = solve(lower, self.pivots.block(pairs, advance))
+        vectors *= self.pivots.unfinished(pairs) & self.exact.kept[tuple(pairs.T)]
+        return vectors
+
+    def check(
+        self, lower: Floats, rebuilt: savings.Rebuilt | None, report: Report, advance: Advance
+    ) -> None:
         exact, tol, n = self.exact, self.exact.tol, len(self.exact.diagonal)
         error = exact.block(self.sample, self.sample, advance)
         error -= self._sampled.T @ self._sampled
@@ -110,9 +119,9 @@ class AoErrors:
             report.checked.append(f"every (ab|ab), and {among}" if complete else among)
         if not complete:
             report.unchecked.append("the other AO pairs; with --save-ao every (ab|ab) is checked")
-        self._check_history(report, complete)
+        self._check_history(lower, report, complete)
 
-    def _check_history(self, report: Report, complete: bool) -> None:
+    def _check_history(self, lower: Floats, report: Report, complete: bool) -> None:
         exact, claimed = self.exact, self.claimed
         screened = np.sqrt(exact.diagonal[~exact.kept].max(initial=0.0) * exact.largest)
         excess = claimed - np.maximum(self._history, max(screened, self._cutoff))
@@ -120,9 +129,17 @@ class AoErrors:
             # Pairs outside the sample may explain a larger entry, but not the first or a rise.
             rise = np.maximum(np.diff(claimed), 0.0)
             excess[1:] = np.where(excess[1:] < 0, excess[1:], rise)
+        if self.pivots.order > 1:
+            # Blocks may add vectors after tol is met, when the run no longer follows every pair.
+            np.minimum(excess[:-1], 0.0, out=excess[:-1], where=claimed[:-1] <= exact.tol)
         allowed = _HISTORY * exact.tol + exact.rounding + 1e-9 * np.abs(claimed)
         report.compare(excess, allowed, "/cholesky/residual differs from the measured residual")
-        needless = len(claimed) > 1 and claimed[-2] < (1 - _HISTORY) * exact.tol - exact.rounding
+        needless = False
+        if len(lower):
+            last = claimed[-2]
+            if self.pivots.order > 1:  # a block compares its pivots over normalized sums of pairs
+                last = max(last, self.pivots.sizes[-1] * lower[-1, -1] ** 2)
+            needless = last < (1 - _HISTORY) * exact.tol - exact.rounding
         if claimed[-1] > exact.tol or needless:
             report.failures.append(f"/cholesky/residual does not end at tol {exact.tol:g}.")
 

@@ -9,6 +9,7 @@ from eritrans.resultfile.read import Contents
 from eritrans.workflow.verify import ao_errors, mo_errors, probes, savings, stored
 from eritrans.workflow.verify.exact import Exact
 from eritrans.workflow.verify.mo_errors import WorstOrbitals
+from eritrans.workflow.verify.pivots import Pivots
 from eritrans.workflow.verify.probes import Probes
 from eritrans.workflow.verify.report import Report
 
@@ -19,10 +20,12 @@ class PivotChecks:
     Attributes ``coulomb`` and ``exchange`` hold the densities whose exact fields it needs.
     """
 
-    def __init__(self, contents: Contents, exact: Exact, lower: Floats, report: Report) -> None:
+    def __init__(
+        self, contents: Contents, exact: Exact, pivots: Pivots, lower: Floats, report: Report
+    ) -> None:
         self.contents, self.exact, self.lower, self.report = contents, exact, lower, report
         self.rng = np.random.default_rng(0)
-        self.pivots, hamiltonian = contents.decomposition.pivots, contents.hamiltonian
+        self.pivots, hamiltonian = pivots, contents.hamiltonian
         self.probes, self.worst = [], []
         for i, vectors in enumerate([] if contents.mo_tol else contents.mo):
             name, coeff = f"mo/vectors{SUFFIXES[i]}", hamiltonian.coeff[i]
@@ -46,8 +49,8 @@ class PivotChecks:
             charges -= self.lost.get("core", 0.0)
         back = None if contents.ao else ao_errors.back_transformation(contents, exact)
         source = "ao" if contents.ao else "pivots" if back is None else "mo"
-        sample = ao_errors.choose_sample(exact, self.pivots, self.rng)
-        self.ao = ao_errors.AoErrors(contents, exact, sample, source)
+        sample = ao_errors.choose_sample(exact, self.pivots.pairs, self.rng)
+        self.ao = ao_errors.AoErrors(contents, exact, self.pivots, sample, source)
         fields, errors = [], []
         for i, worst in enumerate(self.worst):
             field, exchange = self._read_mo(i, charges, None if i else back, j)
@@ -64,7 +67,7 @@ class PivotChecks:
             with exact.context.phase("rebuild") as advance:
                 self.ao.rebuild(self.lower, advance)
         with exact.context.phase("sample") as advance:
-            self.ao.check(rebuilt, report, advance)
+            self.ao.check(self.lower, rebuilt, report, advance)
         return float(charges @ charges) / 2, fields
 
     def _rebuild(self, densities: dict[str, Floats]) -> savings.Rebuilt | None:
@@ -77,7 +80,7 @@ class PivotChecks:
                 "changes to the vectors as small as those from pairs that finished early"
             )
             return None
-        return savings.rebuild(contents, contents.depths, self.exact, self.lower, densities)
+        return savings.rebuild(contents, self.pivots, self.exact, self.lower, densities)
 
     def _read_mo(
         self, i: int, charges: Floats, back: Floats | None, j: dict[str, Floats]
@@ -96,7 +99,7 @@ class PivotChecks:
                 exchange += share
                 if over_aos is not None:
                     self.ao.take(span, over_aos)
-        probe.check(probed, self.lost, self.lower, self.contents, j, self.report)
+        probe.check(probed, self.lost, self.pivots, self.lower, self.contents, j, self.report)
         return field, exchange
 
     def _read_ao(self, vectors: Cholesky, j: dict[str, Floats]) -> None:
@@ -105,4 +108,4 @@ class PivotChecks:
             for span, matrices in stored.stream([vectors], lambda c: c, advance):
                 probed[span] = probe.contract(matrices)
                 self.ao.take(span, matrices)
-        probe.check(probed, self.lost, self.lower, self.contents, j, self.report)
+        probe.check(probed, self.lost, self.pivots, self.lower, self.contents, j, self.report)

@@ -7,15 +7,17 @@ density turns that into one number for each pivot, which a Coulomb build gives e
 
 import numpy as np
 
-from eritrans._types import Floats, Ints
+from eritrans._types import Floats
 from eritrans.resultfile.read import Contents
 from eritrans.workflow.verify import savings
 from eritrans.workflow.verify.exact import Exact, solve
+from eritrans.workflow.verify.pivots import Pivots
 from eritrans.workflow.verify.report import Report
 
 COUNT = 3  # a vector can be nearly orthogonal to one random probe, but hardly to three
 _SKIPPED = 1e-4  # share of tol, for the integrals that the run and the direct pass skip
 _ROUNDING = 3e-14  # relative to the Schwarz bound of a pivot's integrals
+_DISPLACED = 3.0  # what an atom that misses its symmetric place does to an integral, per bohr
 _SINGLE = 2.0  # times the estimate of float32 rounding; sound files reach a third of that
 
 
@@ -42,11 +44,13 @@ class Probes:
         """(b, COUNT), from a batch of stored vectors."""
         return matrices.reshape(len(matrices), -1) @ self._weights.T
 
-    def _allowed(self, lower: Floats, contents: Contents) -> Floats:
+    def _allowed(self, pivots: Pivots, lower: Floats, contents: Contents) -> Floats:
         """(r, COUNT): by how much a sound file may miss each pivot's integrals."""
-        exact, lengths = self._exact, np.sqrt(np.einsum("ij,ij->i", lower, lower))
+        exact = self._exact
+        lengths = np.sqrt(exact.diagonal[tuple(pivots.pairs.T)])
         # The Schwarz test skips integrals of small pivots only, and their rounding has a floor.
         skipped = np.where(lengths < 1e-3, 10.0, 1.0) * (_SKIPPED * exact.tol + exact.noise / 5)
+        skipped += _DISPLACED * pivots.mismatch
         if contents.depths is None:
             skipped += contents.decomposition.savings.finish_cutoff
         rounding = np.maximum(lengths, 0.01) * _ROUNDING * np.sqrt(exact.largest)
@@ -58,6 +62,7 @@ class Probes:
         self,
         stored: Floats,
         lost: dict[str, Floats],
+        pivots: Pivots,
         lower: Floats,
         contents: Contents,
         j: dict[str, Floats],
@@ -68,8 +73,8 @@ class Probes:
         Args:
             lost: The contractions of the elements that were set to zero, if there are any.
         """
-        pivots, allowed = contents.decomposition.pivots, self._allowed(lower, contents)
-        exact = np.column_stack([j[key][tuple(pivots.T)] for key in self.densities])
+        allowed = self._allowed(pivots, lower, contents)
+        exact = np.column_stack([pivots.of(j[key]) for key in self.densities])
         if lost:
             exact -= lower @ np.column_stack([lost[key] for key in self.densities])
         wrong = np.flatnonzero(~(np.abs(lower @ stored - exact) <= allowed).all(axis=1))
@@ -90,6 +95,6 @@ class Probes:
             )
 
 
-def contractions(lower: Floats, pivots: Ints, coulomb: Floats) -> Floats:
+def contractions(lower: Floats, pivots: Pivots, coulomb: Floats) -> Floats:
     """sum_ab C_i[a, b] D[a, b] for each i, from the exact J of the screened density D."""
-    return solve(lower, coulomb[tuple(pivots.T)])
+    return solve(lower, pivots.of(coulomb))

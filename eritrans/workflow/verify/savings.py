@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eritrans._types import Bools, Floats, Ints
+from eritrans._types import Floats
 from eritrans.resultfile.read import Contents
 from eritrans.runtime.threads import library_threads
 from eritrans.workflow.verify.exact import Exact, solve
+from eritrans.workflow.verify.pivots import Pivots
 
 CHUNK = 2000  # AO pairs that are rebuilt at once
 _SINGLE = 2.0**-24  # the unit roundoff of float32
@@ -41,11 +42,6 @@ def energy_rounding(contents: Contents) -> float:
     return _ENERGY * integral_rounding(contents) * float(np.vdot(density, density))
 
 
-def leading(depths: Ints, rank: int) -> Bools:
-    """(r, k): the elements that are kept, of pairs with these depths."""
-    return np.arange(rank)[:, None] < depths
-
-
 @dataclass(frozen=True)
 class Rebuilt:
     """What the vectors are on every AO pair, by the pivots and the depths.
@@ -62,24 +58,26 @@ class Rebuilt:
 
 
 def rebuild(
-    contents: Contents, depths: Ints, exact: Exact, lower: Floats, densities: dict[str, Floats]
+    contents: Contents, pivots: Pivots, exact: Exact, lower: Floats, densities: dict[str, Floats]
 ) -> Rebuilt:
     """One pass over the integrals of the pivots with all the pairs that survive screening."""
-    pivots, claimed = contents.decomposition.pivots, contents.decomposition.residual
+    claimed = contents.decomposition.residual
     pairs, context = np.argwhere(np.tril(exact.kept)), exact.context
     lost, history, error = np.zeros((len(densities), len(pivots))), np.zeros(len(pivots)), 0.0
     with context.phase("finished pairs") as advance:
         for start in range(0, len(pairs), CHUNK):
             chunk = pairs[start : start + CHUNK]
             a, b = chunk.T
-            integrals = exact.block(pivots, chunk, lambda fraction, note: None)
+            integrals = pivots.block(chunk, lambda fraction, note: None)
             with library_threads(blas=context.threads, openmp=1):
                 vectors = solve(lower, integrals)
-            kept, tails = leading(depths[a, b], len(pivots)), vectors.copy(order="F")
+            kept, tails = pivots.unfinished(chunk), vectors.copy(order="F")
             tails[kept], vectors[~kept] = 0.0, 0.0
             for total, density in zip(lost, densities.values(), strict=True):
                 total += tails @ (density[a, b] * (2 - (a == b)))
-            schwarz = np.einsum("ij,ij->j", tails, tails) * claimed[depths[a, b]]
+            # Each pair's first zero, in any irrep.
+            first = np.where(kept.all(axis=0), len(pivots), kept.argmin(axis=0))
+            schwarz = np.einsum("ij,ij->j", tails, tails) * claimed[first]
             error = np.abs(lower @ tails[:, schwarz > exact.tol**2]).max(initial=error)
             np.cumsum(np.square(vectors, out=vectors), axis=0, out=vectors)
             np.subtract(exact.diagonal[a, b], vectors, out=vectors)

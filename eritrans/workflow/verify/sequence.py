@@ -12,9 +12,12 @@ from eritrans.runtime.context import Context
 from eritrans.runtime.threads import library_threads
 from eritrans.workflow.verify import ao_errors, mo_bound, mo_errors, probes, savings, slices, stored
 from eritrans.workflow.verify.exact import Exact
+from eritrans.workflow.verify.irreps import Irreps
 from eritrans.workflow.verify.mo_bound import MoBound
 from eritrans.workflow.verify.one_body import OneBody
+from eritrans.workflow.verify.operations import Operations
 from eritrans.workflow.verify.pivot_checks import PivotChecks
+from eritrans.workflow.verify.pivots import MEMBERS, Pivots
 from eritrans.workflow.verify.report import Report
 
 
@@ -35,6 +38,8 @@ def _work_space(contents: Contents, threads: int) -> int:
     n, rank, sets = int(contents.mol.nao), len(contents.decomposition.pivots), len(contents.mo)
     m, sample = contents.mo[0].norb, min(ao_errors.SAMPLE, pair_count(n))
     densities = 6 + probes.COUNT * bool(contents.ao)
+    if contents.hamiltonian.group and contents.mo[0].irreps is None:
+        densities += len(contents.hamiltonian.group.irreps)
     passes = stored.work_space(n if contents.ao else m, threads)
     if contents.mo_tol:
         densities += mo_bound.DIRECTIONS
@@ -47,6 +52,9 @@ def _work_space(contents: Contents, threads: int) -> int:
         direct, kept = 8 * n * n * densities * (2 + threads), 0
         passes += 8 * m * m * worst * (threads + 3)
     always = 8 * (rank * rank + n * n * (2 * densities + 16)) + kept + 15 * memory.MB
+    if contents.decomposition.irreps is not None:
+        # The integrals of some of the orbits' pairs, and the vectors on the pivots' pairs.
+        always += 8 * MEMBERS * max(rank, sample) + 11 * rank * rank
     x2c = x2c_space(contents.mol) if contents.orbitals.x2c else 0
     rebuilt = 0 if contents.depths is None else 20 * rank * min(savings.CHUNK, pair_count(n))
     return always + max(x2c, direct, rebuilt, passes + 8 * sample * (rank + 3 * sample))
@@ -54,7 +62,7 @@ def _work_space(contents: Contents, threads: int) -> int:
 
 def _verify(contents: Contents, context: Context, report: Report) -> None:
     decomposition, energy = contents.decomposition, contents.orbitals.energy
-    tol, pivots = decomposition.tol, decomposition.pivots
+    tol, group = decomposition.tol, contents.hamiltonian.group
     report.tol, report.mo_tol, report.scf_energy = tol, contents.mo_tol, energy
     # First, so that a bad checksum shows before the costly part.
     with context.phase("energy") as advance:
@@ -66,8 +74,14 @@ def _verify(contents: Contents, context: Context, report: Report) -> None:
     one_body = OneBody(contents, exact)
     one_body.check_orbitals(report)
     one_body.check_stored_hcore(report)
+    operations = Operations.of(contents.mol, group) if group else None
+    if group and not operations and contents.mo[0].irreps is not None:
+        report.failures.append(f"The atoms and their basis sets do not have {group.name} symmetry.")
+        return
+    blocks = None if decomposition.irreps is None else operations
+    pivots = Pivots(contents, exact, blocks or Operations.identity(contents.mol.nao))
     with context.phase("pivots") as advance:
-        lower, failed = exact.block(pivots, pivots, advance), 0
+        lower, failed = pivots.square(advance), 0
         if len(pivots):
             lower, failed = lapack.dpotrf(lower, lower=1, overwrite_a=1)
     if failed:
@@ -76,9 +90,12 @@ def _verify(contents: Contents, context: Context, report: Report) -> None:
             fault += ", or tol is finer than PySCF's short-range integrals: try 1e-9"
         report.failures.append(f"{fault}.")
         return
-    checks = PivotChecks(contents, exact, lower, report)
+    checks = PivotChecks(contents, exact, pivots, lower, report)
     bound = MoBound(contents, exact) if contents.mo_tol else None
     coulomb, exchange = one_body.coulomb | checks.coulomb, one_body.exchange | checks.exchange
+    irreps = Irreps(contents, group, operations) if group else None
+    if irreps:
+        coulomb |= irreps.coulomb
     if bound:
         j, k = bound.slices.fields(coulomb | bound.coulomb, exchange)
     else:
@@ -92,6 +109,8 @@ def _verify(contents: Contents, context: Context, report: Report) -> None:
     else:
         core = checks.check(one_body.coulomb.get("core"), j, k)
     one_body.check_hamiltonian(*core, k, report)
+    if irreps:
+        irreps.check(j, report)
 
     report.checked.append("checksums, orbitals, hcore, ecore, energy and residual history")
     if exact.noise > tol / 100:
