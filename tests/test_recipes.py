@@ -45,6 +45,17 @@ def check_dmrg(value):
     assert np.abs(fcidump.read("FCIDUMP", verbose=False)["H2"] - integrals).max() <= 1e-9
 
 
+def check_state(value):
+    # Along z, where the run turns it.
+    mf = scf.ROHF(molecule("N 0 0 0; N 0 0 1.098", "cc-pvdz", charge=1, spin=1, symmetry="D2h"))
+    mf.irrep_nelec = {"Ag": 6, "B1u": (2, 1), "B2u": 2, "B3u": 2}
+    casci = mcscf.CASCI(converged(mf), 8, 9)
+    casci.wfnsym = "B1u"
+    assert value("energy") == pytest.approx(casci.kernel()[0], abs=1e-6)
+    assert fcidump.read("FCIDUMP", verbose=False)["ISYM"] == 5
+    assert fci_energy("FCIDUMP") < casci.e_tot - 0.05
+
+
 def check_afqmc(value):
     exact = converged(scf.UHF(molecule("hydroxyl.xyz", "cc-pvdz", spin=1)))
     trial = "afqmc.trial.calculate_energy(afqmc.system, afqmc.hamiltonian)"
@@ -85,6 +96,7 @@ def check_casscf(value):
 
 CHECKS = {
     "An FCIDUMP for DMRG": check_dmrg,
+    "A state by symmetry for DMRG": check_state,
     "AFQMC input for a radical": check_afqmc,
     "A counterpoise pair": check_counterpoise,
     "A bond scan": check_scan,

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from eritrans._types import Floats
+from eritrans._types import Floats, Ints
 from eritrans.errors import UnsupportedError
-from eritrans.exports import digits
+from eritrans.exports import digits, orbsym
 from eritrans.exports.model import Model
 from eritrans.exports.panels import PAIRS, Panels, cut_panels, panel_bytes, vector_bytes
 from eritrans.factor.cholesky import pair_count
@@ -32,14 +32,16 @@ def prepare(model: Model) -> Model:
             f"at about {_MOST_ORBITALS}. Repeat the run with {option('active')}, or export as "
             "trexio."
         )
-    return model
+    orbsym.warn_of_broken_symmetry(model)
+    return orbsym.with_spins_alike(model)
 
 
 def file_size(model: Model) -> int:
-    pairs = pair_count(model.norb)
-    lines = pair_count(pairs) + pairs + 1
+    order = len(model.group.irreps)
+    sizes = [np.bincount(each, minlength=order).tolist() for each in orbsym.pair_irreps(model)]
+    lines = 1 + sum(sum(map(pair_count, pairs)) + pairs[0] for pairs in sizes)
     if model.unrestricted:
-        lines = 2 * lines + pairs**2 + 4
+        lines += 5 + sum(alpha * beta for alpha, beta in zip(*sizes, strict=True))
     return len(_header(model)) + _LINE.itemsize * lines
 
 
@@ -57,6 +59,7 @@ def write(model: Model, paths: list[Path], advance: Advance) -> None:
     nothing = _labels(np.zeros(1, int), np.zeros(1, int))
     separator = _lines(np.zeros(1), nothing, nothing).tobytes() if model.unrestricted else b""
     blocks = [(0, 0), (1, 1), (0, 1)] if model.unrestricted else [(0, 0)]
+    irreps = orbsym.pair_irreps(model)
     room, total, done = _make_room(model, path.parent), file_size(model), 0
     with (
         cut_panels(model.vectors, room, path.parent) as spins,
@@ -65,13 +68,15 @@ def write(model: Model, paths: list[Path], advance: Advance) -> None:
     ):
         file.write(_header(model).encode())
         for left, right in blocks:
-            for count, lines in _two_electron(spins[left], spins[right], labels, pool):
+            sides = (spins[left], spins[right]), (irreps[left], irreps[right])
+            for count, lines in _two_electron(*sides, labels, pool):
                 file.write(lines.view(np.uint8).data)
                 done += count * _LINE.itemsize
                 advance(done / total, "")
             file.write(separator)
-        for hcore in model.hcore:
-            file.write(_lines(hcore[np.tril_indices(model.norb)], labels, nothing).tobytes())
+        for hcore, pairs in zip(model.hcore, irreps, strict=True):
+            values, allowed = hcore[np.tril_indices(model.norb)], pairs == 0
+            file.write(_lines(values[allowed], labels[allowed], nothing).tobytes())
             file.write(separator)
         file.write(_lines(np.array([model.ecore]), nothing, nothing).tobytes())
 
@@ -90,12 +95,12 @@ def _make_room(model: Model, folder: Path) -> int:
 
 
 def _header(model: Model) -> str:
-    nalpha, nbeta = model.nelec
+    (nalpha, nbeta), (orbitals, state) = model.nelec, orbsym.numbers(model)
     # ORBSYM stays on one line, because PySCF looks for the end in the first ten.
     return (
         f" &FCI NORB={model.norb},NELEC={nalpha + nbeta},MS2={nalpha - nbeta},\n"
-        f"  ORBSYM={'1,' * model.norb}\n"
-        "  ISYM=1,\n" + "  IUHF=1,\n" * model.unrestricted + " &END\n"
+        f"  ORBSYM={','.join(map(str, orbitals))},\n"
+        f"  ISYM={state},\n" + "  IUHF=1,\n" * model.unrestricted + " &END\n"
     )
 
 
@@ -112,9 +117,10 @@ def _lines(values: Floats, ij: Labels, kl: Labels) -> NDArray[np.void]:
 
 
 def _two_electron(
-    left: Panels, right: Panels, labels: Labels, pool: Pool
+    panels: tuple[Panels, Panels], irreps: tuple[Ints, Ints], labels: Labels, pool: Pool
 ) -> Iterator[tuple[int, NDArray[np.void]]]:
-    """For each tile of the matrix (ij|kl): its number of unique elements, and their lines."""
+    """For each tile of the matrix (ij|kl): how many unique elements symmetry allows, and lines."""
+    left, right = panels
     one_spin, count = left is right, len(left.bounds)
 
     def tile(place: tuple[int, int]) -> tuple[int, NDArray[np.void]]:
@@ -122,12 +128,14 @@ def _two_electron(
         diagonal = one_spin and row == col
         panel = left.read(row)
         values = panel.T @ (panel if diagonal else right.read(col))
-        keep = ~(np.abs(values) < _NEGLIGIBLE)
+        bras, kets = slice(*left.bounds[row]), slice(*right.bounds[col])
+        allowed = irreps[0][bras, None] == irreps[1][kets]
         if diagonal:
-            keep &= np.tri(len(values), dtype=bool)
-        ij = labels[slice(*left.bounds[row])].repeat(keep.sum(axis=1))
-        kl = np.broadcast_to(labels[slice(*right.bounds[col])], keep.shape)[keep]
-        return pair_count(len(values)) if diagonal else values.size, _lines(values[keep], ij, kl)
+            allowed &= np.tri(len(values), dtype=bool)
+        keep = allowed & ~(np.abs(values) < _NEGLIGIBLE)
+        ij = labels[bras].repeat(keep.sum(axis=1))
+        kl = np.broadcast_to(labels[kets], keep.shape)[keep]
+        return int(np.count_nonzero(allowed)), _lines(values[keep], ij, kl)
 
     places = ((row, col) for row in range(count) for col in range(row + 1 if one_spin else count))
     return pool.stream(tile, places)

@@ -15,6 +15,7 @@ from eritrans.meanfield.orbitals import Orbitals
 from eritrans.resultfile.read import Contents
 from eritrans.runtime.context import Context
 from eritrans.runtime.frontend import Advance, option
+from eritrans.symmetry.groups import GROUPS, PointGroup
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Model:
         scf: All the orbitals, of which the m are a part.
         tol: What the vectors met before any compression: over the AOs, or over these orbitals
             if the file has an MO tolerance.
+        irreps: The orbitals' irreps in ``group``, for each set. Without symmetry it is C1.
         compressed_by: The most by which compression has moved an integral since.
     """
 
@@ -40,6 +42,8 @@ class Model:
     frozen: int
     scf: Orbitals
     tol: float
+    group: PointGroup
+    irreps: list[Ints]
     compressed_by: float = 0.0
 
     @property
@@ -104,6 +108,8 @@ def model_of(contents: Contents, tol: float | None) -> Model:
         stored.frozen,
         contents.orbitals,
         vectors[0].tol,
+        stored.group or GROUPS["C1"],
+        stored.irreps or [np.zeros(norb, dtype=np.intp)] * len(vectors),
     )
 
 
@@ -133,6 +139,7 @@ def in_one_set(model: Model, program: str) -> Model:
         coeff=model.coeff[:1],
         hcore=model.hcore[:1],
         vectors=model.vectors[:1],
+        irreps=model.irreps[:1],
         occupied=(model.occupied[0], rotation @ model.occupied[1]),
     )
 

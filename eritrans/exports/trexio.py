@@ -54,7 +54,7 @@ def file_size(model: Model) -> int:
     index = 1 if largest < 255 else 2 if largest < 65535 else 4
     vectors = spins * model.rank + _batch(model)
     chunks = 2 * (vectors // _batch(model) + 1)
-    small = 16 * spins**2 * square + 256 * model.mol.natm + 2**17
+    small = 16 * spins**2 * square + 64 * spins * model.norb + 256 * model.mol.natm + 2**17
     mol = model.mol
     primitives = sum(int(mol.bas_nprim(i) * mol.bas_nctr(i)) for i in range(mol.nbas))
     basis = 8 * int(mol.nao) * (spins * model.norb + 6) + 32 * primitives + 500 * len(mol._ecpbas)
@@ -116,6 +116,8 @@ def _write_system(trexio: Any, file: Any, model: Model) -> None:
     trexio.write_nucleus_label(file, [mol.atom_pure_symbol(i) for i in atoms])
     trexio.write_nucleus_charge(file, mol.atom_charges().astype(np.float64))
     trexio.write_nucleus_coord(file, mol.atom_coords())
+    if model.group.generators:
+        trexio.write_nucleus_point_group(file, model.group.name)
     trexio.write_nucleus_repulsion(file, model.ecore)
     for name, value in (basis_fields(mol) | ecp_fields(mol)).items():
         getattr(trexio, f"write_{name}")(file, value)
@@ -135,6 +137,8 @@ def _write_orbitals(trexio: Any, file: Any, model: Model) -> None:
     coeff = np.hstack(model.coeff)[ao_order(model.mol)]
     trexio.write_mo_coefficient(file, np.ascontiguousarray(coeff.T))
     trexio.write_mo_energy(file, _orbital_energies(model))
+    if model.group.generators:
+        trexio.write_mo_symmetry(file, [model.group.irreps[i] for i in np.hstack(model.irreps)])
     trexio.write_mo_spin(file, np.repeat(np.arange(spins), m))
     trexio.write_mo_occupation(file, occupation.astype(np.float64))
     trexio.write_mo_1e_int_overlap(file, np.eye(spins * m))
