@@ -8,6 +8,11 @@ import pytest
 from pyscf import scf
 
 
+@pytest.fixture(autouse=True)
+def _checkpoints_as_in_long_runs(monkeypatch):
+    monkeypatch.setattr("eritrans.workflow.execute._WORTH_COPYING", 0)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _no_pyscf_checkpoints():
     """Each PySCF mean field would open a temporary file that only the collector closes."""

@@ -102,7 +102,11 @@ class Factor:
         with context.comm.abort_on_error():
             coeff = self._orbitals(mo_coeff, "mo_coeff")
             space = workspace.transformation(
-                source.norb, coeff.shape[1], source.width, context.threads
+                source.norb,
+                coeff.shape[1],
+                source.width,
+                context.threads,
+                irreps=source.orbits.group.order,
             )
             context.reserve(space, "the transformation")
             with context.phase("transform"):

@@ -79,17 +79,23 @@ def scf(mol: Mole, reference: str, width: int, threads: int) -> int:
     return matrices + jk(n, width, occupied, threads) + 15 * MB
 
 
-def transformation(n: int, m: int, width: int, threads: int, size: int | None = None) -> int:
+def transformation(
+    n: int, m: int, width: int, threads: int, size: int | None = None, irreps: int = 1
+) -> int:
     """X C X^T, for ``size`` vectors at a time."""
     out = pair_count(m)
     size = size or computed_batch(width, out)
     products = 8 * size * (n + m) * min(m, ORBITAL_BATCH)
-    return threads * (_slab(width, size) + products) + 8 * size * out * (threads + 2) + 24 * n * m
+    # A batch holds a slab of each irrep, and a thread makes one of those beside it.
+    vectors = max(size, computed_batch(width, out, irreps)) * (threads + 2) + size * threads * (
+        irreps > 1
+    )
+    return threads * (_slab(width, size) + products) + 8 * vectors * out + 24 * n * m
 
 
-def writing(n: int, m: int, width: int, threads: int, *, save_ao: bool) -> int:
+def writing(n: int, m: int, width: int, threads: int, irreps: int, *, save_ao: bool) -> int:
     """The transformation as it streams into the file."""
-    space = transformation(n, m, width, threads)
+    space = transformation(n, m, width, threads, irreps=irreps)
     if save_ao:
         space = max(
             space, (3 * threads + 2) * 8 * width * computed_batch(width, width) + 40 * width
@@ -109,7 +115,14 @@ def mo_decomposition(size: MoEstimate, threads: int) -> int:
     if size.whole:
         return mo_screening(size) + mo_whole(size, threads) + growth(threads)
     ao, rank = size.ao, size.ao.generous_rank
-    sets = transformation(ao.nao, size.norb, ao.pairs, threads, size.sets * (size.block + 16))
+    sets = transformation(
+        ao.nao,
+        size.norb,
+        ao.pairs,
+        threads,
+        size.sets * (size.block + 16),
+        size.probes // size.drawn,
+    )
     return mo_screening(size) + max(
         decomposition(ao, threads) + sets,
         mo_pass(size, PROBE_BATCH, threads) + growth(threads),

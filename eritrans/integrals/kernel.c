@@ -21,6 +21,7 @@ typedef struct {
     double *env;
     int64_t natm, nbas;
     int64_t buffer_size, cache_size; /* in doubles, for the largest shell quartet */
+    double scale;                    /* of every integral; see `environment` in shells.py */
 } Engine;
 
 /* The wanted AO pairs, grouped by shell pair. */
@@ -91,7 +92,8 @@ int eritrans_diagonal(const Engine *e, const Pairs *pairs, int64_t first, int64_
     for (int64_t p = first; p < last; p++) {
         int nonzero = evaluate(e, pairs->shells + 2 * p, others + 2 * p, work);
         for (int64_t i = pairs->start[p]; i < pairs->start[p + 1]; i++)
-            out[pairs->target[i]] = nonzero ? work[pairs->offset[i] * (pairs->size[p] + 1)] : 0.0;
+            out[pairs->target[i]] =
+                nonzero ? e->scale * work[pairs->offset[i] * (pairs->size[p] + 1)] : 0.0;
     }
     free(work);
     return 0;
@@ -115,7 +117,8 @@ int eritrans_block(const Engine *e, const Pairs *bras, int64_t first, int64_t la
             const int64_t across = swapped ? 1 : bras->size[b], down = swapped ? kets->size[k] : 1;
             const int64_t low = bras->start[b], high = bras->start[b + 1];
             for (int64_t j = kets->start[k]; block && j < kets->start[k + 1]; j++) {
-                const double *column = block + kets->offset[j] * across, weight = kets->weight[j];
+                const double *column = block + kets->offset[j] * across;
+                const double weight = e->scale * kets->weight[j];
                 double *row = out + kets->target[j] * stride;
                 for (int64_t i = low; i < high; i++)
                     row[bras->target[i]] += weight * column[bras->offset[i] * down];

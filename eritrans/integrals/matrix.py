@@ -16,7 +16,7 @@ from eritrans.symmetry.pairs import PairOrbits, in_whole_orbits
 
 # Shares of the pair cutoff. What is skipped is magnified by the solve, so it must be far smaller.
 _SCHWARZ_CUTOFF = 1e-4
-_PRIMITIVE_CUTOFF = 1e-5
+_PRIMITIVE_CUTOFF = 1e-3  # libcint's estimate of a primitive integral is some 300 times too large
 _SLACK = 1e-3  # the share of tol that is set aside for that
 _COSTLY = 400  # primitive pairs times AO pairs in a shell pair
 _DROPPED_FIELD = 1e-4  # Eh
@@ -123,7 +123,7 @@ class EriMatrix:
         """Find the pairs that survive."""
         cutoff = self.cutoff
         # The diagonal decides at the square of that, so it must be far more exact than the rest.
-        self._exact_kernel = kernel = _kernel(mol, (_PRIMITIVE_CUTOFF * cutoff) ** 2)
+        self._exact_kernel = kernel = _kernel(mol, min((1e-5 * cutoff) ** 2, 1e-18))
 
         def diagonal(shell: int) -> tuple[Ints, Floats]:
             first, stop = self.shells.first[shell : shell + 2]

@@ -18,6 +18,7 @@ class _Engine(ctypes.Structure):
     _fields_ = (
         *((name, c_void_p) for name in ("integral", "optimizer", "atm", "bas", "env")),
         *((name, c_int64) for name in ("natm", "nbas", "buffer_size", "cache_size")),
+        ("scale", c_double),
     )
 
 
@@ -51,7 +52,7 @@ class NativeKernel:
         self._width = Shells(mol).width
         self._atm = np.array(mol._atm, dtype=np.int32, order="C")
         self._bas = np.array(mol._bas, dtype=np.int32, order="C")
-        self._env = environment(mol, negligible)
+        self._env, scale = environment(mol, negligible)
         name = "int2e_cart" if mol.cart else "int2e_sph"
         self._optimizer = moleintor.make_cintopt(self._atm, self._bas, self._env, name)
         integral = ctypes.cast(getattr(moleintor.libcgto, name), c_void_p)
@@ -61,6 +62,7 @@ class NativeKernel:
             atm=self._atm.ctypes.data,
             bas=self._bas.ctypes.data,
             env=self._env.ctypes.data,
+            scale=scale,
             natm=len(self._atm),
             nbas=len(self._bas),
             buffer_size=int(self._width.max()) ** 4,

@@ -1,11 +1,14 @@
 """AO pairs grouped by shell pair, the unit in which PySCF evaluates integrals."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from pyscf import gto
 
 from eritrans._types import Floats, Ints, Mole
+
+_LEAST_EXPONENT = 40.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +96,16 @@ def shell_numbers(mol: Mole) -> Floats:
     return np.array([number for shell in shells for number in shell])
 
 
-def environment(mol: Mole, negligible: float) -> Floats:
-    """A copy of libcint's ``env`` that skips only products of primitives below ``negligible``."""
-    env = np.array(mol._env, dtype=np.float64)
-    env[gto.PTR_EXPCUTOFF] = max(40.0, -np.log(negligible))  # looser cutoffs gain no time
-    return env
+def environment(mol: Mole, negligible: float) -> tuple[Floats, float]:
+    """libcint's ``env`` for skipping products of primitives below ``negligible``, and a scale.
+
+    libcint skips nothing above exp(-40). So the contraction coefficients are shrunk by a power of
+    two, and the integrals must be multiplied by the scale, which loses no bit.
+    """
+    env, exponent = np.array(mol._env, dtype=np.float64), -math.log(negligible)
+    bits = max(0, math.floor((_LEAST_EXPONENT - exponent) / (4 * math.log(2))))
+    env[gto.PTR_EXPCUTOFF] = max(_LEAST_EXPONENT, exponent)
+    for start, primitives, contractions in mol._bas[:, [gto.PTR_COEFF, gto.NPRIM_OF, gto.NCTR_OF]]:
+        place = slice(start, start + primitives * contractions)
+        env[place] = mol._env[place] * 2.0**-bits
+    return env, 2.0 ** (4 * bits)

@@ -13,11 +13,11 @@ class PythonKernel:
     def __init__(self, mol: Mole, negligible: float) -> None:
         self._name = "int2e_cart" if mol.cart else "int2e_sph"
         self._atm, self._bas = mol._atm.copy(), mol._bas.copy()
-        self._env = environment(mol, negligible)
+        self._env, self._scale = environment(mol, negligible)
 
     def _quartet(self, ab: Ints, cd: Ints, size: int) -> Floats:
         block = moleintor.getints_by_shell(self._name, (*ab, *cd), self._atm, self._bas, self._env)
-        return np.reshape(block, (size, -1), order="F")
+        return self._scale * np.reshape(block, (size, -1), order="F")
 
     def remember(self, shells: Ints, costly: Bools, size: int) -> None:
         """Evaluating again gives the same numbers."""

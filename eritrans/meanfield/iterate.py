@@ -70,6 +70,7 @@ class Iterations:
         if unused := mf.__dict__.pop("_chkfile", None):
             unused.close()
         self._hcore = hcore
+        mf.gcp = None  # PySCF looks for it, and a missing attribute imports all of PySCF
         mf.get_hcore = lambda *args: self._hcore
         mf.get_jk, mf.check_convergence = self._get_jk, self._converged
         mf.direct_scf, mf.chkfile, mf.conv_check, mf.max_cycle = False, None, False, _DIIS_CYCLES

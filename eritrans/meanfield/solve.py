@@ -13,11 +13,10 @@ from eritrans.meanfield import jk
 from eritrans.meanfield.adapted import Symmetry
 from eritrans.meanfield.iterate import Iterations
 from eritrans.meanfield.orbitals import Orbitals
-from eritrans.runtime.threads import library_threads
+from eritrans.runtime.threads import WIDE_ALGEBRA, library_threads
 
 _LEADING_TOL = 1e-2
 _CHEAP_EXCHANGE = 2e9  # flops; below this, K always takes all vectors, as PySCF's own would
-_WIDE_ALGEBRA = 800  # AOs; below this, wider pools would only spin beside the builds of J and K
 
 
 def solve_scf(
@@ -40,7 +39,7 @@ def solve_scf(
     leading = None
     if 1.5 * cholesky.rank * cholesky.norb**2 * mol.nelectron > _CHEAP_EXCHANGE:
         leading = cholesky.truncate(max(_LEADING_TOL, cholesky.tol)).rank
-    threads = context.threads if cholesky.norb > _WIDE_ALGEBRA else 1
+    threads = context.threads if cholesky.norb > WIDE_ALGEBRA else 1
     # Orbitals as good as the integrals warrant, and better than PySCF's own default.
     gradient = min(max(10 * cholesky.tol, 1e-7), 1e-5)
 

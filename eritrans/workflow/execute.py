@@ -23,6 +23,7 @@ from eritrans.workflow.describe import describe_result
 from eritrans.workflow.plan import Plan
 from eritrans.workflow.symmetrize import suggestion, with_notes
 
+_WORTH_COPYING = 5 * 10**8  # bytes of vectors; fewer are made again in a few seconds
 _WORTH_KEEPING = 60.0  # seconds of work whose checkpoint outlives an error
 _LONG = 10.0  # seconds, after which a point group that was not used is worth a mention
 
@@ -87,7 +88,7 @@ def _checkpointing(plan: Plan, checkpoint: Checkpoint) -> Iterator[None]:
             )
         with suppress(InputError):
             plan.check_disk(int(1.2 * plan.size.vector_bytes))
-            checkpoint.keep_vectors = comm.size == 1
+            checkpoint.keep_vectors = comm.size == 1 and plan.size.vector_bytes >= _WORTH_COPYING
             plan.check_disk(int(1.2 * plan.size.vector_bytes) + 2 * plan.vector_bytes())
             checkpoint.keep_sums = True
 

@@ -12,7 +12,7 @@ from eritrans.factor import workspace
 from eritrans.factor.cholesky import pair_count
 from eritrans.factor.estimate import Estimate, MoEstimate, estimate
 from eritrans.factor.mo.floor import check_reachable
-from eritrans.factor.storage import PROBE_BATCH, computed_batch
+from eritrans.factor.storage import PROBE_BATCH
 from eritrans.meanfield.active import ActiveSpace, split_orbitals
 from eritrans.meanfield.adapted import Symmetry
 from eritrans.meanfield.agreement import Expected
@@ -102,13 +102,10 @@ class Plan:
 
     def write_space(self, pairs: int, orbits: int, threads: int) -> int:
         width = pairs if self.save_ao else orbits
-        space = workspace.writing(self.size.nao, self.norb, width, threads, save_ao=self.save_ao)
-        if not self.blocks or self.blocks.order == 1:
-            return space
-        # A batch holds a slab of each irrep, and a thread makes one of those beside it.
-        out = pair_count(self.norb)
-        one, batch = (computed_batch(orbits, out, irreps) for irreps in (1, self.blocks.order))
-        return space + 8 * out * ((batch - one) * (threads + 2) + one * threads)
+        irreps = self.blocks.order if self.blocks else 1
+        return workspace.writing(
+            self.size.nao, self.norb, width, threads, irreps, save_ao=self.save_ao
+        )
 
     def work_space(self) -> int:
         """The most that any phase needs beyond today's process, with all vectors on disk."""

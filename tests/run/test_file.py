@@ -91,6 +91,7 @@ def test_a_file_with_a_point_group_opens_whole():
         assert np.abs(result.ao.eri() - mol.intor("int2e")).max() <= result.ao.tol == 1e-7
         assert np.abs(result.mo.eri() - ao2mo.full(mol.intor("int2e"), result.coeff)).max() < 1e-6
         assert abs(result.scf_energy - mf.e_tot) < 1e-6
+    assert invoke("verify", SYMMETRIC).exit_code == 0
 
 
 @pytest.mark.parametrize("symmetry", [None, "auto"])

@@ -23,6 +23,7 @@ JOB = ["run", MOLECULES / "ethanol.xyz", "--basis", "6-31g*", "-o", "out.h5", "-
 HELD = """
 import importlib, sys, time
 from eritrans.cli import main
+importlib.import_module("eritrans.workflow.execute")._WORTH_COPYING = 0
 module, owner, name, calls = sys.argv[1:5]
 owner = getattr(importlib.import_module(module), owner)
 real, left = getattr(owner, name), [int(calls)]
