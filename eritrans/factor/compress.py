@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eigh, lapack
 
-from eritrans._types import Floats
+from eritrans._types import Floats, Ints
 from eritrans.factor import strips, workspace
 from eritrans.factor.cholesky import Cholesky, Savings
 from eritrans.factor.storage import Computed, Stacked, Vectors, batch_size, batches
@@ -138,6 +138,7 @@ def principal_components(
     tol: float,
     context: Context,
     weights: Floats | None = None,
+    fixed: Ints | None = None,
 ) -> Ordered:
     """Rotate vectors among themselves to their singular vectors, and drop the smallest.
 
@@ -145,8 +146,12 @@ def principal_components(
         blocks: For each local strip, its vectors, in one block or several. The list is emptied.
         left: For each local strip, the diagonal of an error that the vectors have already.
         weights: At least one, for each column: how much more its error counts in the order.
+        fixed: Vectors that are sure to be needed. They come first, as they are, which saves time.
     """
     comm, rank = context.comm, sum(block.rows for block in blocks[0])
+    first = np.empty(0, np.intp) if fixed is None else fixed
+    free = np.setdiff1d(np.arange(rank), first)
+    rank = len(free)
     left = left or [np.zeros(strip[0].cols) for strip in blocks]
     spare = tol - max(comm.allgather(max(each.max(initial=0.0) for each in left)))
     with context.phase("compress") as advance, context.pool() as pool:
@@ -154,9 +159,10 @@ def principal_components(
         columns = [] if weights is None else strips.local_strips(len(weights), comm)
         for i, strip in enumerate(blocks):
             vectors = stack(strip)
+            largest = np.einsum("ij,ij->j", vectors, vectors).max(initial=largest)
+            vectors = vectors[free] if len(first) else vectors
             weighted = vectors if weights is None else vectors * weights[columns[i]]
             strips.accumulate(gram, weighted, vectors.T, pool, lower=True)
-            largest = np.einsum("ij,ij->j", vectors, vectors).max(initial=largest)
             advance(0.3 * (i + 1) / len(blocks), "")
         comm.allreduce(gram)
         rounding = _ROUNDING * max(comm.allgather(largest))
@@ -177,13 +183,16 @@ def principal_components(
         def rotate(job: tuple[list[Block], Floats]) -> tuple[Block, Floats]:
             vectors = stack(job[0])
             job[0].clear()
-            out = np.matmul(rows, vectors, out=allocate(len(rows), vectors.shape[1]))
+            out = allocate(len(first) + len(rows), vectors.shape[1])
+            out[: len(first)] = vectors[first]
+            np.matmul(rows, vectors[free] if len(first) else vectors, out=out[len(first) :])
             diagonal = job[1] + np.einsum("ij,ij->j", vectors, vectors)
-            falling = diagonal - np.cumsum(np.square(out), axis=0)
+            falling = np.square(out)
+            np.subtract(diagonal, np.cumsum(falling, axis=0, out=falling), out=falling)
             history = np.append(diagonal.max(initial=0.0), falling.max(axis=1, initial=0.0))
             return context.store.put(out), history
 
-        rotated, history = [], np.zeros(len(rows) + 1)
+        rotated, history = [], np.zeros(len(first) + len(rows) + 1)
         for block, largest_left in pool.map(rotate, zip(blocks, left, strict=True)):
             rotated.append(block)
             np.maximum(history, largest_left, out=history)

@@ -67,7 +67,7 @@ def estimate(
 
 def pivot_tol(mo_tol: float) -> float:
     """The AO tolerance from which one Nystrom step usually reaches an MO tolerance."""
-    return min(max(mo_tol / 10, 1e-12), 1e-4)
+    return min(max(mo_tol / 20, 1e-12), 1e-4)
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class MoEstimate:
         ao, width = estimate(mol, pivot_tol(tol), 1e-7 * tol), sets * pair_count(norb)
         order = symmetry.order if symmetry else 1
         # The irreps are of unequal size.
-        drawn = PROBE_BATCH * math.ceil(min(4, 6 / order) * norb / PROBE_BATCH)
+        drawn = PROBE_BATCH * math.ceil(min(3, 5 / order) * norb / PROBE_BATCH)
         rank = min(width, estimate(mol, tol).rank)
         return cls(
             ao, norb, sets, width, rank, order * drawn, drawn, int(Shells(mol).width.max()) ** 2

@@ -17,6 +17,7 @@ from support import invoke, molecule, spawn
 
 import eritrans
 from eritrans import export
+from eritrans.runtime import blocks
 from eritrans.runtime.blocks import BlockStore
 from eritrans.runtime.context import Context
 
@@ -145,6 +146,7 @@ def test_scratch_goes_beside_the_output_and_then_away(case, tmp_path, monkeypatc
     source, files, new_file = case("rhf large").path, [], BlockStore.new_file
     ample = export(source, tmp_path / "ample", format=format, compress=1e-5, threads=1)
     assert not list(tmp_path.rglob("eritrans-*"))
+    blocks.spill(blocks.resident_bytes())  # factors that other tests left go to their own folders
     monkeypatch.setattr(Context, "check_memory", lambda *_: 0)
     monkeypatch.setattr(BlockStore, "new_file", lambda *a: files.append(new_file(*a)) or files[-1])
     tight = export(source, tmp_path / "tight", format=format, compress=1e-5, threads=3)

@@ -136,7 +136,7 @@ def test_bad_tolerances(tol):
 
 def test_too_few_probes_call_for_another_step(monkeypatch, count_calls, orbitals, exact, error):
     mol, of = molecule(basis="aug-cc-pvdz"), MoEstimate.of
-    monkeypatch.setattr(MoEstimate, "of", lambda *a: replace(of(*a), probes=PROBE_BATCH))
+    monkeypatch.setattr(MoEstimate, "of", lambda *a: replace(of(*a), drawn=PROBE_BATCH))
     steps = count_calls(Probes, "extend")
     factor = eritrans.transform(mol, orbitals(mol), mo_tol=1e-6)
     assert len(steps) > 1

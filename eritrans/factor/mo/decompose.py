@@ -19,6 +19,7 @@ from eritrans.factor.mo.nystrom import Probes
 from eritrans.factor.mo.screening import Screening
 from eritrans.factor.pivots import find_pivots
 from eritrans.factor.storage import PROBE_BATCH, Stacked, batches
+from eritrans.factor.tiles import by_irrep
 from eritrans.factor.transform import pair_irreps, vectors_over
 from eritrans.runtime.blocks import Block
 from eritrans.runtime.context import Context
@@ -26,9 +27,10 @@ from eritrans.symmetry.aos import AoSymmetry
 
 # Shares of the tolerance: with the whole matrix at hand, and where a Nystrom step magnifies noise.
 _SCREENING = 0.1, 0.02
-_ENOUGH = 0.8  # a residual above this share of the tolerance calls for more probes
+_ENOUGH = 0.9  # a residual above this share of the tolerance calls for more probes
 _FIELD = 1e-7  # Eh; the most that screening may do to the frozen orbitals' field, by its bound
 _WEIGHTS = 1.0, 5.0, 100.0  # of a pair with no, one and two occupied orbitals
+_LEADING = 1e-3  # the AO residual down to which vectors may stay as they are
 _MOST_STEPS = 6
 
 
@@ -147,7 +149,8 @@ class _Job:
         worst, count = math.inf, size.drawn // PROBE_BATCH
         for step in range(_MOST_STEPS):
             products = self._multiply(probes, list(range(step * count, (step + 1) * count)))
-            blocks = blocks or self._from_pivots()
+            if not blocks:
+                blocks, leading = self._from_pivots()
             rank = sum(block.rows for block in blocks[0])
             context.reserve(workspace.nystrom(size, rank, context.threads), "the MO vectors")
             probes.extend(blocks, products)
@@ -169,7 +172,7 @@ class _Job:
         p, q = np.tril_indices(size.norb)
         weights = np.take(_WEIGHTS, np.add(p < occupied, q < occupied, dtype=int))
         return principal_components(
-            blocks, left, self._goal(), context, np.tile(weights, size.sets)
+            blocks, left, self._goal(), context, np.tile(weights, size.sets), leading
         )
 
     def _goal(self) -> float:
@@ -193,9 +196,13 @@ class _Job:
             del total
         return products
 
-    def _from_pivots(self) -> list[list[Block]]:
+    def _from_pivots(self) -> tuple[list[list[Block]], Ints]:
+        """The strips, and the leading vectors among them that compression could hardly improve."""
         eri = self._screening.for_pivots.in_blocks(self._symmetry)
         pivots = find_pivots(eri, self._context, keep=False)
         blocks = vectors_over(eri, pivots, self._coeffs, self._context)
         eri.remember(0)  # the later steps need that memory
-        return [[block] for block in blocks]
+        count = int(np.argmax(pivots.residual <= max(_LEADING, 1000 * self._tol)))
+        count *= self.size.norb >= 0.8 * eri.nao  # fewer orbitals need fewer of them
+        places = by_irrep(pivots.irreps, len(eri.block_diagonals))[0]
+        return [[block] for block in blocks], places[:count]
