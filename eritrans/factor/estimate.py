@@ -9,6 +9,7 @@ from eritrans._types import Mole
 from eritrans.factor.cholesky import pair_count
 from eritrans.factor.storage import PROBE_BATCH
 from eritrans.integrals.matrix import pair_cutoff
+from eritrans.integrals.native import libcint_work_space
 from eritrans.integrals.shells import Shells
 from eritrans.symmetry.aos import AoSymmetry
 
@@ -22,6 +23,7 @@ class Estimate:
     pairs: int
     primitives: int
     orbits: int
+    libcint: int = 0  # bytes for each thread
 
     @property
     def vector_bytes(self) -> int:
@@ -56,13 +58,12 @@ def estimate(
         reached += shells.width[i] * shells.width[near].sum()
     pairs = min(pair_count(nao), (int(reached * nao / shells.width[sample].sum()) + nao) // 2)
     rank = min(pairs, expected_rank(nao, tol))
-    if symmetry is None or symmetry.order == 1:
-        return Estimate(nao, rank, pairs, int(shells.primitives.sum()), pairs)
-    # Pairs lie on the symmetry elements less often than AOs do.
-    orbits = math.ceil(pairs * len(symmetry.group.sizes) / nao)
-    return Estimate(
-        nao, min(pairs, math.ceil(1.05 * rank)), pairs, int(shells.primitives.sum()), orbits
-    )
+    orbits = pairs
+    if symmetry and symmetry.order > 1:
+        # Pairs lie on the symmetry elements less often than AOs do.
+        orbits = math.ceil(pairs * len(symmetry.group.sizes) / nao)
+        rank = min(pairs, math.ceil(1.05 * rank))
+    return Estimate(nao, rank, pairs, int(shells.primitives.sum()), orbits, libcint_work_space(mol))
 
 
 def pivot_tol(mo_tol: float) -> float:

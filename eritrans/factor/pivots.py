@@ -53,7 +53,7 @@ def find_pivots(eri: EriMatrix, context: Context, *, keep: bool) -> Pivots:
     """
     eri.remember(
         context.spare_memory(
-            workspace.all_in_memory(eri.nao, len(eri.pairs), eri.tol, context.threads)
+            workspace.all_in_memory(eri, context.threads)
         )
     )
     history = [eri.diagonal.max(initial=0.0, keepdims=True)]

@@ -64,7 +64,8 @@ class SchurComplement:
     ) -> Round:
         """The pivots that ``factor`` picks from the candidates' square in each block."""
         space = workspace.pivot_round(sum(self._counts), len(candidates), self._pool.threads)
-        self._context.reserve(space, "the pivot search")
+        self._eri.free_work_space()  # or it would count twice
+        self._context.reserve(space + self._pool.threads * self._eri.work_space, "the pivot search")
         # Pivots are compared in the orthonormal basis, where a residual is a mean and not a sum.
         sizes = self._eri.orbits.group.sizes[candidates]
         eligible = diagonals * sizes > floor * (1 - 1e-9)

@@ -91,6 +91,7 @@ def vectors_over(
     jobs = [job[np.argsort(irreps[job], kind="stable")] for job in jobs]
     largest = len(coeffs) * max(map(len, jobs), default=1)
     space = workspace.transformation(n, m, width, context.threads, largest) + 64 * width
+    space += context.threads * eri.work_space
     context.reserve(space + workspace.tiles(len(rows), context.threads), "the transformation")
     transform, bras = Transformation(coeffs, symmetry), eri.group(np.arange(width))
     grouped, parts = tiling.by_irrep(irreps, symmetry.order)

@@ -78,7 +78,8 @@ def finish_vectors(
         worst = max(worst, found.residual)
 
     with context.phase("vectors") as advance, context.pool() as pool:
-        context.reserve(workspace.finishing(rank, len(eri.pairs), context.threads), "the vectors")
+        space = workspace.finishing(rank, len(eri.pairs), context.threads)
+        context.reserve(space + context.threads * eri.work_space, "the vectors")
         for saved in restart.saved_segments() if restart else ():
             keep(*saved)
         bundles = tiling.bundle(_unfinished(eri, pivots, segments, context))[::-1]

@@ -15,6 +15,7 @@ from eritrans.factor.storage import (
     computed_batch,
     slab_size,
 )
+from eritrans.integrals.matrix import EriMatrix
 from eritrans.runtime.memory import MB, growth
 
 
@@ -26,12 +27,13 @@ def decomposition(size: Estimate, threads: int) -> int:
     integrals = 200 * size.pairs + 12 * size.nao**2 + 40 * min(size.primitives, 2048) ** 2
     search = max(pivot_round(rank, size.pairs, threads), finishing(rank, size.orbits, threads))
     search += growth(threads) // 2
-    return growth(threads) + triangle + integrals + search
+    return growth(threads) + triangle + integrals + search + threads * size.libcint
 
 
-def all_in_memory(n: int, width: int, tol: float, threads: int) -> int:
+def all_in_memory(eri: EriMatrix, threads: int) -> int:
     """A decomposition with none of its vectors on disk, and room to spare."""
-    size = Estimate(n, expected_rank(n, tol), width, 0, width)
+    width = len(eri.pairs)
+    size = Estimate(eri.nao, expected_rank(eri.nao, eri.tol), width, 0, width, eri.work_space)
     return decomposition(size, threads) + 12 * size.rank * width
 
 
@@ -134,7 +136,7 @@ def mo_decomposition(size: MoEstimate, threads: int) -> int:
 def mo_screening(size: MoEstimate) -> int:
     """The AO pairs and their weights."""
     n = size.ao.nao
-    return 120 * n * n + 40 * min(size.ao.primitives, 2048) ** 2
+    return 120 * n * n + 40 * min(size.ao.primitives, 2048) ** 2 + size.ao.libcint
 
 
 def panel_rows(pairs: int) -> int:
@@ -146,7 +148,8 @@ def _panel(size: MoEstimate, threads: int) -> int:
     """One panel of integrals, the frozen orbitals' fields, and each thread's matrices."""
     n, pairs = size.ao.nao, size.ao.pairs
     rows = min(pairs, panel_rows(pairs) + size.block)
-    return 8 * ((rows + 8 + 5 * threads) * pairs + 8 * rows * n + (10 + 12 * threads) * n * n)
+    numbers = (rows + 8 + 5 * threads) * pairs + 8 * rows * n + (10 + 12 * threads) * n * n
+    return 8 * numbers + threads * size.ao.libcint
 
 
 def mo_whole(size: MoEstimate, threads: int) -> int:

@@ -5,7 +5,6 @@
  */
 #include <stddef.h>
 #include <stdint.h>
-#include <stdlib.h>
 #include <string.h>
 
 /* Set by setup.py, so that a build of other sources can be told apart. */
@@ -20,8 +19,8 @@ typedef struct {
     int *atm, *bas;
     double *env;
     int64_t natm, nbas;
-    int64_t buffer_size, cache_size; /* in doubles, for the largest shell quartet */
-    double scale;                    /* of every integral; see `environment` in shells.py */
+    int64_t buffer_size; /* doubles at the head of `work` for a quartet; the rest is libcint's */
+    double scale;        /* of every integral; see `environment` in shells.py */
 } Engine;
 
 /* The wanted AO pairs, grouped by shell pair. */
@@ -82,31 +81,23 @@ static const double *quartet(const Engine *e, Memo *memo, const int64_t *bra, co
 }
 
 /* out[target] = (ab|cd) for the shell pairs first to last - 1, where cd has ab's place in the shell
- * pair that `others` names. Returns 1 if out of memory. */
-int eritrans_diagonal(const Engine *e, const Pairs *pairs, int64_t first, int64_t last,
-                      const int64_t *others, double *out)
+ * pair that `others` names. */
+void eritrans_diagonal(const Engine *e, double *work, const Pairs *pairs, int64_t first,
+                       int64_t last, const int64_t *others, double *out)
 {
-    double *work = malloc(sizeof(double) * (e->buffer_size + e->cache_size));
-    if (!work)
-        return 1;
     for (int64_t p = first; p < last; p++) {
         int nonzero = evaluate(e, pairs->shells + 2 * p, others + 2 * p, work);
         for (int64_t i = pairs->start[p]; i < pairs->start[p + 1]; i++)
             out[pairs->target[i]] =
                 nonzero ? e->scale * work[pairs->offset[i] * (pairs->size[p] + 1)] : 0.0;
     }
-    free(work);
-    return 0;
 }
 
 /* out[ket target, bra target] += weight (bra|ket) for the bras first to last - 1, unless the
- * Schwarz bound is below the cutoff. Returns 1 if out of memory. */
-int eritrans_block(const Engine *e, const Pairs *bras, int64_t first, int64_t last,
-                   const Pairs *kets, double cutoff, double *out, int64_t stride, Memo *memo)
+ * Schwarz bound is below the cutoff. */
+void eritrans_block(const Engine *e, double *work, const Pairs *bras, int64_t first, int64_t last,
+                    const Pairs *kets, double cutoff, double *out, int64_t stride, Memo *memo)
 {
-    double *work = malloc(sizeof(double) * (e->buffer_size + e->cache_size));
-    if (!work)
-        return 1;
     for (int64_t k = 0; k < kets->count; k++) {
         for (int64_t b = first; b < last; b++) {
             int swapped = 0;
@@ -125,6 +116,4 @@ int eritrans_block(const Engine *e, const Pairs *bras, int64_t first, int64_t la
             }
         }
     }
-    free(work);
-    return 0;
 }

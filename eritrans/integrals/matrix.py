@@ -63,6 +63,7 @@ class EriMatrix:
         shell_pair: (k,), the number of each row's shell pair, ascending from 0.
         threshold: What a residual must reach to be within tol, with ``slack`` to spare.
         cutoff: Pairs with sqrt(D_ab D_max) up to this are dropped.
+        work_space: The bytes that libcint needs on each thread.
         slack: An allowance for the integrals skipped inside the kernel.
         dropped: A bound on every integral over a pair that did not survive.
     """
@@ -72,6 +73,7 @@ class EriMatrix:
     ) -> None:
         self._threads = threads
         self.shells = Shells(mol)
+        self.work_space = native.libcint_work_space(mol)
         self.nao = len(self.shells.of_ao)
         self.tol = tol
         self.slack = _SLACK * tol
@@ -189,6 +191,9 @@ class EriMatrix:
         if costly.any():
             most = 8 * (int(widths[costly].sum()) * int(widths.sum()) + len(shells) ** 2)
             self._kernel.remember(shells, costly, min(size, most))
+
+    def free_work_space(self) -> None:
+        self._kernel.free_work_space()
 
     def stop_remembering(self) -> None:
         self._kernel.stop_remembering()

@@ -1,6 +1,7 @@
 """Calls into the C kernel. Sizes, types and indices are checked before a pointer passes."""
 
 import ctypes
+import threading
 from ctypes import byref, c_double, c_int, c_int64, c_void_p
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,7 +18,7 @@ from eritrans.runtime.library import library
 class _Engine(ctypes.Structure):
     _fields_ = (
         *((name, c_void_p) for name in ("integral", "optimizer", "atm", "bas", "env")),
-        *((name, c_int64) for name in ("natm", "nbas", "buffer_size", "cache_size")),
+        *((name, c_int64) for name in ("natm", "nbas", "buffer_size")),
         ("scale", c_double),
     )
 
@@ -35,6 +36,21 @@ class _Memo(ctypes.Structure):
         *((name, c_void_p) for name in ("slot", "id", "table", "values")),
         *((name, c_int64) for name in ("columns", "capacity", "used")),
     )
+
+
+def libcint_work_space(mol: Mole) -> int:
+    """Bytes that each thread needs for the largest quartet, which ANO shells make hundreds of MB.
+
+    libcint answers a null output with the size of its cache.
+    """
+    name = "int2e_cart" if mol.cart else "int2e_sph"
+    address = ctypes.cast(getattr(moleintor.libcgto, name), c_void_p).value or 0
+    ask = ctypes.CFUNCTYPE(c_int, *[c_void_p] * 4, c_int, c_void_p, c_int, *[c_void_p] * 3)(address)
+    atm, bas = (np.ascontiguousarray(x, dtype=np.int32) for x in (mol._atm, mol._bas))
+    env = np.ascontiguousarray(mol._env, dtype=np.float64)
+    tables = atm.ctypes.data, len(atm), bas.ctypes.data, len(bas), env.ctypes.data
+    cache = max(ask(None, None, (c_int * 4)(i, i, i, i), *tables, None, None) for i in range(len(bas)))
+    return 8 * (int(cache) + int(np.diff(mol.ao_loc_nr()).max()) ** 4)
 
 
 class NativeKernel:
@@ -67,19 +83,10 @@ class NativeKernel:
             nbas=len(self._bas),
             buffer_size=int(self._width.max()) ** 4,
         )
-        self._engine.cache_size = self._cache_size(integral)
-
-    def _cache_size(self, integral: c_void_p) -> int:
-        """Ask libcint for its work space, as a null output does, for every kind of quartet."""
-        ask = ctypes.CFUNCTYPE(c_int, *[c_void_p] * 4, c_int, c_void_p, c_int, *[c_void_p] * 3)
-        size, e = ask(integral.value or 0), self._engine
-        shells = [(c_int * 4)(i, i, i, i) for i in range(e.nbas)]
-        largest = max(
-            size(None, None, s, e.atm, e.natm, e.bas, e.nbas, e.env, None, None) for s in shells
-        )
         # PySCF too sizes by (ii|ii); the factor covers quartets that mix high l with long
         # contractions. Pages that are never touched cost nothing.
-        return 4 * int(largest)
+        self._work_size = 4 * libcint_work_space(mol) // 8
+        self._local = threading.local()
 
     def remember(self, shells: Ints, costly: Bools, size: int) -> None:
         """From now on keep up to ``size`` bytes of the quartets whose ket is ``costly``.
@@ -96,6 +103,10 @@ class NativeKernel:
             arrays += [allocate(1, entries, lazy=True), allocate(1, capacity, lazy=True)]
         pointers = [x.ctypes.data for x in arrays] + [None] * (4 - len(arrays))
         self._memo = _Memo(*pointers, len(shells), max(0, capacity), 0), arrays
+
+    def free_work_space(self) -> None:
+        """Each thread makes its own anew."""
+        self._local = threading.local()
 
     def stop_remembering(self) -> None:
         """Keep no more quartets than are kept now."""
@@ -126,8 +137,10 @@ class NativeKernel:
         )
 
     def _run(self, name: str, *arguments: object) -> None:
-        if getattr(self._library, name)(byref(self._engine), *arguments):
-            raise MemoryError("no memory for the integral kernel's work space")
+        if not hasattr(self._local, "work"):
+            self._local.work = allocate(1, self._work_size, lazy=True)
+        work = c_void_p(self._local.work.ctypes.data)
+        getattr(self._library, name)(byref(self._engine), work, *arguments)
 
     def _pairs(self, g: Groups, part: range) -> tuple[object, c_int64, c_int64]:
         if not 0 <= part.start <= part.stop <= len(g):

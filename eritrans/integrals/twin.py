@@ -22,6 +22,9 @@ class PythonKernel:
     def remember(self, shells: Ints, costly: Bools, size: int) -> None:
         """Evaluating again gives the same numbers."""
 
+    def free_work_space(self) -> None:
+        """PySCF frees its own after each quartet."""
+
     def stop_remembering(self) -> None:
         """Nothing was kept."""
 

@@ -52,6 +52,20 @@ def test_the_least_limit_is_named_is_kept_and_changes_nothing(tmp_path):
         assert abs(a["scf"].attrs["energy"] - b["scf"].attrs["energy"]) < 1e-10
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="ru_maxrss has other units")
+def test_the_least_limit_counts_libcints_work_space(tmp_path):
+    # Few functions, but one quartet of this shell takes libcint over 100 MB.
+    rows = np.column_stack([2.0 ** np.arange(3, -2, -1), np.eye(5) + 0.1])
+    shells = "".join(" ".join(map(str, row)) + "\n" for row in rows)
+    (tmp_path / "wide.nw").write_text(f"He S\n1.0 1.0\nHe F\n{shells}")
+    (tmp_path / "he.xyz").write_text("1\n\nHe 0 0 0\n")
+    job = ["run", "he.xyz", "--basis", "wide.nw", "--tol", 1e-2, "--threads", 2, "--max-memory"]
+    least = int(re.search(r"at least (\d+) MB", measured(tmp_path, *job, 50)[0].stderr)[1])
+    done, peak = measured(tmp_path, *job, least)
+    assert done.returncode == 0, done.stderr
+    assert peak <= least * 10**6
+
+
 def test_vectors_on_disk_are_the_same_and_go_with_their_factor(tmp_path, monkeypatch):
     mol = molecule(basis="cc-pvdz")
     coeff = np.random.default_rng(0).normal(size=(mol.nao, 30))

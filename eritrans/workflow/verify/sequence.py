@@ -5,6 +5,7 @@ from pathlib import Path
 from scipy.linalg import lapack
 
 from eritrans.factor.cholesky import pair_count
+from eritrans.integrals.native import libcint_work_space
 from eritrans.meanfield.hcore import x2c_space
 from eritrans.resultfile.read import Contents, DamagedFileError, read_contents
 from eritrans.runtime import memory
@@ -52,6 +53,7 @@ def _work_space(contents: Contents, threads: int) -> int:
         direct, kept = 8 * n * n * densities * (2 + threads), 0
         passes += 8 * m * m * worst * (threads + 3)
     always = 8 * (rank * rank + n * n * (2 * densities + 16)) + kept + 15 * memory.MB
+    always += threads * libcint_work_space(contents.mol)
     if contents.decomposition.irreps is not None:
         # The integrals of some of the orbits' pairs, and the vectors on the pivots' pairs.
         always += 8 * MEMBERS * max(rank, sample) + 11 * rank * rank
