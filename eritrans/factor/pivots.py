@@ -51,11 +51,7 @@ def find_pivots(eri: EriMatrix, context: Context, *, keep: bool) -> Pivots:
     Args:
         keep: Save what is computed here for step 2, which then repeats almost none of it.
     """
-    eri.remember(
-        context.spare_memory(
-            workspace.all_in_memory(eri, context.threads)
-        )
-    )
+    eri.remember(context.spare_memory(workspace.all_in_memory(eri, context.threads)))
     history = [eri.diagonal.max(initial=0.0, keepdims=True)]
     with context.phase("pivots") as advance, context.pool() as pool:
         schur = SchurComplement(eri, context, pool, keep=keep)

@@ -49,7 +49,9 @@ def libcint_work_space(mol: Mole) -> int:
     atm, bas = (np.ascontiguousarray(x, dtype=np.int32) for x in (mol._atm, mol._bas))
     env = np.ascontiguousarray(mol._env, dtype=np.float64)
     tables = atm.ctypes.data, len(atm), bas.ctypes.data, len(bas), env.ctypes.data
-    cache = max(ask(None, None, (c_int * 4)(i, i, i, i), *tables, None, None) for i in range(len(bas)))
+    cache = max(
+        ask(None, None, (c_int * 4)(i, i, i, i), *tables, None, None) for i in range(len(bas))
+    )
     return 8 * (int(cache) + int(np.diff(mol.ao_loc_nr()).max()) ** 4)
 
 
