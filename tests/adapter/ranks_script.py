@@ -1,4 +1,4 @@
-"""For each rank: python ranks_script.py ATOMS SAVED.h5 FOLDER. Writes FOLDER/RANK.json."""
+"""In each process: python ranks_script.py ATOMS SAVED.h5 FOLDER. Writes FOLDER/RANK.json."""
 
 import json
 import pickle

@@ -34,7 +34,7 @@ def promise():
         assert np.abs(ao.truncate(1e-5).eri() - exact).max() <= 1e-5
         assert np.array_equal(ao.matrices(1, 9), ao.matrices()[1:9])
         assert np.allclose(ao.block(coeff[:, :2], coeff), coeff[:, :2].T @ ao.matrices() @ coeff)
-        mine = coeff * (-1) ** (comm.rank * np.arange(50))  # the first rank's signs must win
+        mine = coeff * (-1) ** (comm.rank * np.arange(50))  # the root's signs must win
         for mo in (
             ao.transform(mine),
             eritrans.transform(mol, mine, tol, comm=comm, threads=1 + 2 * comm.rank),
