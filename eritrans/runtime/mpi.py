@@ -42,7 +42,9 @@ def _payload(value: object) -> int:
         return value.nbytes
     if isinstance(value, list | tuple):
         return sum(map(_payload, value))
-    return sum(map(_payload, vars(value).values())) if hasattr(value, "__dict__") else 8
+    if isinstance(value, dict):
+        return sum(map(_payload, value.values()))
+    return _payload(vars(value)) if hasattr(value, "__dict__") else 8
 
 
 def _wait(request: MPI.Request) -> None:

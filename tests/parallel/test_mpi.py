@@ -55,7 +55,9 @@ def test_the_command_writes_what_a_serial_run_does(ranks, more):
     assert done.stderr.count("pivots: started") == 1
     assert summary["ranks"] == ranks
     assert summary["threads"] * ranks <= max(ranks, os.cpu_count())
-    assert (summary["bytes_sent"]["vectors"] > 0) == (ranks > 1)
+    # Each element stays with one process in `ranks`, and a job this small has all in float64.
+    moved = 4 * summary["rank"] * summary["nao"] * (summary["nao"] + 1) * (ranks - 1) / ranks
+    assert summary["bytes_sent"]["vectors"] == pytest.approx(moved, rel=0.25)
     assert abs(summary["scf_energy"] - serial["scf_energy"]) < 1e-8
     assert sorted(os.listdir()) == ["out.h5", "serial.h5"]
     with eritrans.open("out.h5") as result:
